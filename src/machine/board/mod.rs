@@ -1,0 +1,76 @@
+//! Everything on the bus but memory: the devices, and the routing of ports, addresses and interrupts.
+//!
+//! `now` is guest time in ticks. An instruction takes one tick, and `hlt` skips ticks.
+
+use super::Stop;
+use super::cpu::Cpu;
+use super::ram::Ram;
+use crate::address::Phys;
+
+/// The guest runs at a nominal 100 million instructions a second.
+pub const TICKS_PER_SECOND: u64 = 100_000_000;
+
+#[derive(Default)]
+pub struct Board {
+    stop: Option<Stop>,
+}
+
+impl Board {
+    pub fn port_read(&mut self, port: u16, size: u8, now: u64) -> u32 {
+        u32::MAX
+    }
+
+    pub fn port_write(&mut self, port: u16, size: u8, value: u32, now: u64) {
+        match port {
+            0xf4 => self.stop = Some(Stop::Exit(value)),
+            0x3f8 => eprint!("{}", value as u8 as char),
+            _ => {}
+        }
+    }
+
+    /// A read of 1, 2 or 4 bytes at an address beyond memory.
+    pub fn mmio_read(&mut self, at: Phys, size: u8, now: u64) -> u32 {
+        u32::MAX
+    }
+
+    pub fn mmio_write(&mut self, at: Phys, size: u8, value: u32, now: u64) {}
+
+    /// A model-specific register that a device owns, such as the APIC base.
+    pub fn msr_read(&mut self, index: u32) -> Option<u64> {
+        None
+    }
+
+    /// False if no device owns the register.
+    pub fn msr_write(&mut self, index: u32, value: u64, now: u64) -> bool {
+        false
+    }
+
+    /// Does what the last port write asked of memory or registers: a BIOS call, or DMA.
+    pub fn service(&mut self, cpu: &mut Cpu, ram: &mut Ram, now: u64) {}
+
+    /// The tick of the next timer event, or `u64::MAX`. Any port or device access may change it.
+    #[inline]
+    pub fn next_event(&self) -> u64 {
+        u64::MAX
+    }
+
+    /// Fires the timer events that are due.
+    pub fn advance(&mut self, now: u64) {}
+
+    /// The state of the processor's interrupt line.
+    #[inline]
+    pub fn interrupt_pending(&self) -> bool {
+        false
+    }
+
+    /// The interrupt-acknowledge cycle, which yields the vector.
+    pub fn acknowledge(&mut self) -> u8 {
+        0
+    }
+
+    /// A stop that the last access asked for.
+    #[inline]
+    pub fn take_stop(&mut self) -> Option<Stop> {
+        self.stop.take()
+    }
+}

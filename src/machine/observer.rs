@@ -1,0 +1,173 @@
+//! The narrow interface through which every engine feeds the one checker.
+//!
+//! The general path is [`Observer::step`]: the engine translates an instruction's memory operands,
+//! and only when none faults shows them to the observer, before the instruction has any effect.
+//!
+//! The quick path is an option for an engine. When `alert() & interest(site) == 0` it may instead
+//! call the one quick method that fits the instruction's shape, or none if the instruction touches
+//! no memory and is no `sub esp`. A quick method that returns false has changed nothing, and the
+//! engine must call `step`. One that returns true has done what `step` would have. Quick methods
+//! take only accesses of 1, 2 or 4 bytes to memory, within one page.
+
+use iced_x86::Instruction;
+
+use super::cpu::Cpu;
+use super::ram::Ram;
+use crate::address::{Phys, Virt};
+
+/// A look at the machine that has no effect on it.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub cpu: &'a Cpu,
+    pub ram: &'a Ram,
+    /// The number of instructions before the current one.
+    pub instructions: u64,
+}
+
+impl View<'_> {
+    /// Walks the page tables without permission checks, and sets no accessed bit.
+    pub fn translate(&self, at: Virt) -> Option<Phys> {
+        todo!()
+    }
+
+    /// Reads memory through paging. False if part of it is unmapped or is no memory.
+    pub fn read(&self, at: Virt, into: &mut [u8]) -> bool {
+        todo!()
+    }
+
+    pub fn read_u32(&self, at: Virt) -> Option<u32> {
+        let mut bytes = [0; 4];
+        self.read(at, &mut bytes).then(|| u32::from_le_bytes(bytes))
+    }
+}
+
+/// A decoded instruction and where it lies. `instruction.ip32()` is the offset in the code segment.
+pub struct Code<'a> {
+    pub instruction: &'a Instruction,
+    pub pc: Virt,
+    pub phys: Phys,
+    /// It runs in 32-bit protected mode, in a ring other than 3.
+    pub kernel: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Read,
+    Write,
+    /// A read, and then a write of the same bytes.
+    Modify,
+}
+
+/// One memory operand. Bytes at or beyond [`Ram::size`] belong to a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Access {
+    pub direction: Direction,
+    pub virt: Virt,
+    pub phys: Phys,
+    /// The start of the second page, if the access crosses into one.
+    pub next_page: Phys,
+    pub size: u32,
+}
+
+impl Access {
+    /// Where the byte at `index` lies.
+    #[inline]
+    pub fn byte(&self, index: u32) -> Phys {
+        match index.checked_sub(self.virt.left_in_page()) {
+            Some(over) => self.next_page.plus(over),
+            None => self.phys.plus(index),
+        }
+    }
+}
+
+/// Iterations of `rep movs` or `rep stos` that stay within one page of memory on each side.
+#[derive(Clone, Copy, Debug)]
+pub struct Repeat {
+    /// The lowest address read; none for `stos`.
+    pub from: Option<(Virt, Phys)>,
+    /// The lowest address written.
+    pub to: (Virt, Phys),
+    /// The bytes moved by one iteration.
+    pub unit: u32,
+    pub count: u32,
+    /// The direction flag is set, so the highest element goes first.
+    pub downward: bool,
+}
+
+/// Something that happened outside an instruction's operands. It is reported after the fact.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// An interrupt, an exception, `int n`, a call gate or `sysenter` has entered its handler.
+    /// The frame came first, as `ProcessorWrite`s.
+    Entered { vector: Option<u8>, from_pc: Virt, from_esp: u32, from_kernel: bool },
+    /// `iret`, a far return or `sysexit`, which began with this `esp`, has finished.
+    Returned { from_pc: Virt, from_esp: u32 },
+    /// A task switch has replaced all registers.
+    TaskSwitched,
+    /// The processor wrote a stack frame or a task state. Accessed, dirty and busy bits are not reported.
+    ProcessorWrite { phys: Phys, len: u32 },
+    /// The loader, the firmware, a device or a debugger wrote memory.
+    ExternalWrite { phys: Phys, len: u32 },
+}
+
+/// Watches every instruction and access of a machine.
+pub trait Observer {
+    /// What the observer keeps with a decoded instruction. An engine may bind an instruction many
+    /// times, ahead of its execution, or without ever executing it.
+    type Site;
+
+    fn bind(&mut self, code: &Code, view: &View) -> Self::Site;
+
+    /// Takes the counts that the quick path left in a site. Due before a site is dropped.
+    fn settle(&mut self, site: &mut Self::Site);
+
+    /// An instruction is about to run, and `view` shows the state before it.
+    ///
+    /// `accesses` holds its memory operand and its near-stack operand, reads before writes. The
+    /// stack block of `pusha` and `popa` is one access. A string instruction comes once for each
+    /// iteration that `repeat` does not cover, and with no access if its count is zero. What far
+    /// transfers and interrupts do on the stack is not listed: see [`Event`].
+    fn step(&mut self, site: &mut Self::Site, instruction: &Instruction, view: &View, accesses: &[Access]);
+
+    /// These iterations are about to run. Every engine cuts a `rep` into the same pieces.
+    fn repeat(&mut self, site: &mut Self::Site, view: &View, repeat: &Repeat);
+
+    fn event(&mut self, view: &View, event: Event);
+
+    /// Asked once the instruction of a `step`, `repeat` or `event` has finished. True pauses the
+    /// machine with `Stop::Observer`.
+    fn finish(&mut self, view: &View) -> bool;
+
+    /// What needs care at present. Any other method may change it.
+    fn alert(&self) -> u32;
+
+    /// The alert bits that keep this site off the quick path. Constant for a site.
+    fn interest(site: &Self::Site) -> u32;
+
+    /// The instruction's one access is a read, of `value`. This includes `pop reg` and `leave`.
+    fn load(&mut self, site: &mut Self::Site, at: Phys, size: u32, value: u32) -> bool;
+
+    /// The instruction's one access is a write, but no push.
+    fn store(&mut self, site: &mut Self::Site, at: Phys, size: u32) -> bool;
+
+    /// The instruction's one access reads `value` and writes the same bytes.
+    fn modify(&mut self, site: &mut Self::Site, at: Phys, size: u32, value: u32) -> bool;
+
+    /// A 4-byte push of a register, an immediate or the flags. `esp` is the new stack pointer.
+    fn push(&mut self, site: &mut Self::Site, esp: u32, at: Phys) -> bool;
+
+    /// A 4-byte push of `value`, read from memory.
+    fn push_memory(&mut self, site: &mut Self::Site, from: Phys, value: u32, esp: u32, at: Phys) -> bool;
+
+    /// A 32-bit near call, direct or through a register.
+    fn call(&mut self, site: &mut Self::Site, esp: u32, at: Phys) -> bool;
+
+    /// A 32-bit near return.
+    fn ret(&mut self, site: &mut Self::Site, at: Phys) -> bool;
+
+    /// `sub esp, len` with an immediate `len > 0`, where the new space, from `at`, is within a page.
+    fn grow(&mut self, site: &mut Self::Site, esp: u32, at: Phys, len: u32) -> bool;
+
+    /// A `movs` without `rep`.
+    fn copy(&mut self, site: &mut Self::Site, from: Phys, to: Phys, size: u32) -> bool;
+}
