@@ -4,6 +4,7 @@
 mod address;
 mod checker;
 mod debuginfo;
+mod image;
 mod machine;
 pub mod semantics;
 mod typing;

@@ -2,6 +2,7 @@
 
 pub mod board;
 pub mod cpu;
+pub mod firmware;
 pub mod observer;
 pub mod ram;
 

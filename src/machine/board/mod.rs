@@ -2,6 +2,10 @@
 //!
 //! `now` is guest time in ticks. An instruction takes one tick, and `hlt` skips ticks.
 
+mod screen;
+
+pub use screen::{Cell, Screen};
+
 use super::Stop;
 use super::cpu::Cpu;
 use super::ram::Ram;
@@ -72,5 +76,39 @@ impl Board {
     #[inline]
     pub fn take_stop(&mut self) -> Option<Stop> {
         self.stop.take()
+    }
+}
+
+/// The host's side of the console.
+impl Board {
+    /// What the guest has written to COM1 and port 0xe9 since the last call. Each byte raises
+    /// [`Stop::Attention`].
+    pub fn take_output(&mut self) -> Vec<u8> {
+        Vec::new()
+    }
+
+    /// Whether the guest has ever written such a byte.
+    pub fn has_written_output(&self) -> bool {
+        false
+    }
+
+    /// Sends bytes to COM1. They wait in line until the guest reads them, so none is lost.
+    pub fn queue_serial_input(&mut self, bytes: &[u8]) {}
+
+    /// Presses and releases the keys of a US keyboard that make a terminal send these bytes.
+    pub fn type_keys(&mut self, bytes: &[u8]) {}
+
+    /// How many bytes of serial and keyboard input the guest has yet to read.
+    pub fn pending_input(&self) -> usize {
+        0
+    }
+
+    pub fn screen(&self, ram: &Ram) -> Screen {
+        todo!()
+    }
+
+    /// The port or address without a device that the guest keeps reading, as in "port 0x3f4 (floppy controller)".
+    pub fn waiting_on(&self) -> Option<String> {
+        None
     }
 }

@@ -1,0 +1,151 @@
+//! Kernel files: reads one, checks it, and says which of its bytes go where in memory.
+
+mod elf;
+mod error;
+mod header;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use flate2::read::GzDecoder;
+
+use crate::address::Phys;
+pub use elf::SectionTable;
+pub use error::{Defect, ImageError};
+use header::Header;
+
+/// The most that a kernel, a module or a symbol file may hold, after decompression.
+pub const MAX_IMAGE_SIZE: u64 = 1 << 30;
+
+const GZIP_MAGIC: [u8; 3] = [0x1f, 0x8b, 0x08];
+
+/// How a kernel expects to be entered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Multiboot1,
+    Multiboot2,
+}
+
+/// A run of memory that starts with bytes of the file and ends in zeros.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Segment {
+    pub at: Phys,
+    pub file: Range<usize>,
+    /// The size in memory, which is at least that in the file.
+    pub size: u32,
+}
+
+impl Segment {
+    /// The first address past the segment, which a damaged file may put beyond 4 GiB.
+    pub fn end(&self) -> u64 {
+        u64::from(self.at.0) + u64::from(self.size)
+    }
+}
+
+/// A checked kernel image. Cloning it shares the bytes.
+#[derive(Clone)]
+pub struct Kernel {
+    pub path: PathBuf,
+    pub protocol: Protocol,
+    pub segments: Vec<Segment>,
+    pub entry: Phys,
+    /// The whole file, decompressed.
+    pub bytes: Arc<[u8]>,
+}
+
+impl Kernel {
+    pub fn load(path: &Path) -> Result<Self, ImageError> {
+        Self::from_bytes(path, read_decompressed(path)?)
+    }
+
+    /// A kernel that is in memory already. `path` names it in errors and on its command line.
+    pub fn from_bytes(path: &Path, bytes: Arc<[u8]>) -> Result<Self, ImageError> {
+        let path = path.to_owned();
+        match layout(&bytes) {
+            Ok((protocol, segments, entry)) => Ok(Self { path, protocol, segments, entry, bytes }),
+            Err(defect) => Err(ImageError { path, defect }),
+        }
+    }
+
+    /// The file, if it is in ELF format and so may hold symbols and debug information.
+    pub fn elf(&self) -> Option<Arc<[u8]>> {
+        elf::is_elf(&self.bytes).then(|| Arc::clone(&self.bytes))
+    }
+
+    /// The ELF section headers, if the file has intact ones.
+    pub fn sections(&self) -> Option<SectionTable<'_>> {
+        elf::Elf::parse(&self.bytes).ok()?.sections()
+    }
+}
+
+/// Reads an ELF file that only supplies symbols, and checks that it is for this machine.
+pub fn read_symbol_file(path: &Path) -> Result<Arc<[u8]>, ImageError> {
+    let bytes = read_decompressed(path)?;
+    elf::Elf::parse(&bytes).map_err(|defect| ImageError { path: path.to_owned(), defect })?;
+    Ok(bytes)
+}
+
+/// Reads a file of at most [`MAX_IMAGE_SIZE`] bytes as it is.
+pub fn read_file(path: &Path) -> Result<Vec<u8>, ImageError> {
+    let unreadable = |error: io::Error| match error.kind() {
+        io::ErrorKind::NotFound => Defect::Missing,
+        io::ErrorKind::IsADirectory => Defect::Directory,
+        _ => Defect::Unreadable(error),
+    };
+    let read = || {
+        let file = File::open(path).map_err(unreadable)?;
+        let size = file.metadata().map_err(unreadable)?.len();
+        read_limited(file, size, unreadable)
+    };
+    read().map_err(|defect| ImageError { path: path.to_owned(), defect })
+}
+
+fn read_decompressed(path: &Path) -> Result<Arc<[u8]>, ImageError> {
+    let mut bytes = read_file(path)?;
+    if bytes.starts_with(&GZIP_MAGIC) {
+        bytes = read_limited(GzDecoder::new(bytes.as_slice()), 0, Defect::BadGzip)
+            .map_err(|defect| ImageError { path: path.to_owned(), defect })?;
+    }
+    Ok(bytes.into())
+}
+
+/// `expected` is only a hint, since pipes and compressed streams do not know their size.
+fn read_limited(source: impl Read, expected: u64, failed: impl Fn(io::Error) -> Defect) -> Result<Vec<u8>, Defect> {
+    if expected > MAX_IMAGE_SIZE {
+        return Err(Defect::TooLarge);
+    }
+    let mut bytes = Vec::with_capacity(expected as usize);
+    let size = source.take(MAX_IMAGE_SIZE + 1).read_to_end(&mut bytes).map_err(failed)?;
+    if size as u64 > MAX_IMAGE_SIZE { Err(Defect::TooLarge) } else { Ok(bytes) }
+}
+
+fn layout(bytes: &[u8]) -> Result<(Protocol, Vec<Segment>, Phys), Defect> {
+    if bytes.is_empty() {
+        return Err(Defect::Empty);
+    }
+    // The ELF header is judged first: "64-bit" or "truncated" explains more than "no Multiboot header".
+    let elf = elf::is_elf(bytes).then(|| elf::Elf::parse(bytes)).transpose()?;
+    let from_elf = elf.as_ref().map(elf::Elf::layout).transpose()?;
+    let header = Header::find(bytes)?;
+    let (segments, entry) = match (header.segment(bytes.len())?, from_elf) {
+        (Some(segment), _) => (vec![segment], header.entry.ok_or(Defect::BadHeader("it gives no entry address"))?),
+        (None, Some((segments, entry))) => (segments, header.entry.unwrap_or(entry)),
+        (None, None) => return Err(Defect::NoLoadAddresses),
+    };
+    if segments.is_empty() {
+        return Err(Defect::NothingToLoad);
+    }
+    Ok((header.protocol, segments, entry))
+}
+
+/// The bytes `start..start + len` of a file of `size` bytes, which hold its `part`.
+fn file_range(part: &'static str, start: u64, len: u64, size: usize) -> Result<Range<usize>, Defect> {
+    let needed = start + len;
+    if needed > size as u64 {
+        return Err(Defect::Truncated { part, needed, size });
+    }
+    Ok(start as usize..needed as usize)
+}

@@ -1,0 +1,96 @@
+//! What to boot, on how large a machine, and why that may fail.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::image::{self, ImageError, Kernel};
+
+pub const DEFAULT_MEMORY: u32 = 256 << 20;
+pub const MIN_MEMORY: u32 = 2 << 20;
+/// The addresses above belong to devices.
+pub const MAX_MEMORY: u32 = 3584 << 20;
+
+/// The boot loader whose habits the hand-off follows, where Multiboot leaves a choice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loader {
+    /// CS is 0x08 and DS 0x10. The kernel's and the modules' command lines start with their file names.
+    Qemu,
+    /// CS is 0x10 and DS 0x18. The kernel also gets its ELF section headers and symbols.
+    Grub,
+}
+
+/// A Multiboot module.
+#[derive(Clone)]
+pub struct Module {
+    /// The file's name, followed by any arguments.
+    pub command_line: String,
+    pub bytes: Arc<[u8]>,
+}
+
+impl Module {
+    pub fn load(path: &Path, arguments: &str) -> Result<Self, ImageError> {
+        let command_line = format!("{} {arguments}", path.display()).trim_end().to_owned();
+        Ok(Self { command_line, bytes: image::read_file(path)?.into() })
+    }
+}
+
+/// A raw disk image.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DiskSpec {
+    pub path: PathBuf,
+    /// The guest's writes change the file. Otherwise they go to an overlay that ends with the run.
+    pub write_through: bool,
+}
+
+#[derive(Clone)]
+pub struct BootSpec {
+    /// Without a kernel, the machine boots from the first disk.
+    pub kernel: Option<Kernel>,
+    /// The kernel's arguments. Its path is put before them.
+    pub command_line: String,
+    pub modules: Vec<Module>,
+    /// Primary master and slave, then secondary master and slave: QEMU's `hda` to `hdd`.
+    pub disks: [Option<DiskSpec>; 4],
+    /// In bytes.
+    pub memory: u32,
+    /// By default QEMU for Multiboot 1, and GRUB for Multiboot 2, which QEMU cannot load.
+    pub loader: Option<Loader>,
+}
+
+impl Default for BootSpec {
+    fn default() -> Self {
+        Self {
+            kernel: None,
+            command_line: String::new(),
+            modules: Vec::new(),
+            disks: Default::default(),
+            memory: DEFAULT_MEMORY,
+            loader: None,
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum BootError {
+    #[error("the guest's memory must be between {} MiB and {} MiB", MIN_MEMORY >> 20, MAX_MEMORY >> 20)]
+    MemorySize,
+    #[error("cannot allocate the guest's memory: {0}")]
+    Allocation(io::Error),
+    #[error("nothing to boot: give a kernel image or a disk")]
+    NothingToBoot,
+    #[error("modules and a command line need a kernel image; a disk boots without them")]
+    ArgumentsWithoutKernel,
+    #[error(
+        "{name} is too large for the guest's memory: it ends at {end:#x} and so needs {} MiB, but there are {} MiB (see --memory)",
+        end.div_ceil(1 << 20) + 1,
+        memory >> 20
+    )]
+    DoesNotFit { name: String, end: u64, memory: u32 },
+    #[error("{}: a segment at {start:#x}..{end:#x} would overwrite the firmware at 0xf0000..0x100000", path.display())]
+    OverlapsFirmware { path: PathBuf, start: u32, end: u64 },
+    #[error("{}: cannot use it as a disk: {cause}", path.display())]
+    Disk { path: PathBuf, cause: io::Error },
+    #[error("{}: the disk is not bootable: its first sector does not end in 0x55 0xaa", .0.display())]
+    NotBootable(PathBuf),
+}
