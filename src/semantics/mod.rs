@@ -1,32 +1,36 @@
 //! The paper: semantic structures, families, assumptions and lemmas. It knows no emulator and no DWARF.
+//!
+//! The paper is Tews, Völp and Weber, *On the Use of Underspecified Data-Type Semantics for Type Safety in Low-Level
+//! Code* (SSV 2012). Section numbers in this module are its own.
+//!
+//! ```
+//! use tysem::semantics::structures::Bool;
+//! use tysem::semantics::{Family, SemanticStructure};
+//!
+//! // gcc's encoding accepts any byte, so it detects nothing.
+//! assert_eq!(Bool::GCC.from_byte(&[7], 0, false), Ok(1));
+//!
+//! // No constant byte is in the domain of both of the others.
+//! let family = Family::new().with(Bool::GCC).with(Bool::ZERO_ONE).with(Bool::TWO_THREE);
+//! assert!((0..=255).all(|byte| family.undefined_for(&[byte], 0, false).is_some()));
+//! ```
 
 mod assumption;
+mod attachment;
+mod class;
+mod family;
+mod name;
+mod set;
+mod structure;
+pub mod structures;
+mod variant;
 
 pub use assumption::{Assumption, Assumptions};
-
-/// The three variants of underspecified data-type semantics (sections 4.1 to 4.3 of the paper).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Variant {
-    /// An encoding depends on the value alone.
-    Plain,
-    /// An encoding may also depend on the address.
-    Address,
-    /// An encoding may also use one protected bit.
-    #[default]
-    Protected,
-}
-
-/// The paper's five classes of type errors (section 3).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Class {
-    /// Unspecified memory contents.
-    Unspecified = 1,
-    /// Constant byte values.
-    Constant = 2,
-    /// The object representation of a different type.
-    OtherType = 3,
-    /// Parts of valid object representations.
-    Pieces = 4,
-    /// A bitwise copy of an object that is not trivially copyable.
-    BitwiseCopy = 5,
-}
+pub(crate) use attachment::Scalar;
+pub use attachment::{Attachment, Definition};
+pub use class::Class;
+pub use family::Family;
+pub use name::NameError;
+pub use set::Set;
+pub use structure::{Address, BitAddress, Representation, SemanticStructure, Structure, Undefined, Value};
+pub use variant::Variant;
