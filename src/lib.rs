@@ -4,6 +4,7 @@
 mod address;
 mod checker;
 mod debuginfo;
+mod guest;
 mod image;
 mod machine;
 pub mod semantics;

@@ -1,0 +1,21 @@
+// One address space: the kernel, mapped one to one, and once more at Direct_Map, where user mode has no access.
+#pragma once
+
+#include "lib.h"
+
+constexpr uintptr_t Page_Size = 4096;
+constexpr uintptr_t Direct_Map = 0xc0000000;
+
+enum Page_Flags : uint32_t { Present = 1, Writable = 2, User = 4 };
+
+struct Page_Table_Entry {
+    uint32_t bits;
+};
+
+void init_paging();
+
+// Maps the page that starts at `page` to the frame at the same address.
+void map_page(uintptr_t page, uint32_t flags);
+
+// Whether user mode may read and write all of a buffer.
+bool user_owns(uintptr_t buffer, size_t size);
