@@ -1,9 +1,38 @@
 //! Symbols and DWARF, turned into types, variables, lines and frames.
+//!
+//! Nothing is parsed before it is asked for. The first query indexes a file's DWARF in one pass;
+//! types, function bodies and line tables are read one at a time.
 
-use std::ops::Range;
+mod elf;
+mod function;
+mod index;
+mod layout;
+mod lines;
+mod location;
+mod names;
+mod relation;
+mod symbols;
+mod tree;
+mod type_reader;
+mod types;
+mod unwind;
+
+use std::cell::{OnceCell, RefCell};
+use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::address::{Phys, Virt};
+use rustc_hash::FxHashMap;
+
+use crate::address::Virt;
+use elf::ElfFile;
+pub use function::{Body, Signature, Variable};
+use index::Index;
+pub use location::{Expression, Location, Origin, Placement};
+use type_reader::{Reach, TypeReader};
+use types::TypeTable;
+pub use types::{Kind, Member, POINTER_SIZE, Record, Type};
+use unwind::CallFrames;
 
 /// A type without its typedefs and qualifiers. Equal types of all units and files share one id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -12,6 +41,13 @@ pub struct TypeId(u32);
 /// One ELF file of a [`Program`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId(u16);
+
+/// One compilation unit, which decides what a structure's name means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct UnitId {
+    file: FileId,
+    index: u32,
+}
 
 /// An instruction's address, with the file whose code was found there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -48,6 +84,8 @@ pub struct Leaf {
     pub bit_field: bool,
     /// It lies within a declared union.
     pub in_union: bool,
+    /// It is itself an element of an array.
+    pub in_array: bool,
 }
 
 /// A function and a place in its source.
@@ -71,99 +109,164 @@ pub struct Symbol {
     pub is_function: bool,
 }
 
+struct File {
+    name: String,
+    elf: ElfFile,
+    index: OnceCell<Index>,
+    call_frames: OnceCell<CallFrames>,
+}
+
+impl File {
+    fn new(name: &str, elf: ElfFile) -> Self {
+        Self { name: name.to_owned(), elf, index: OnceCell::new(), call_frames: OnceCell::new() }
+    }
+
+    fn index(&self) -> &Index {
+        self.index.get_or_init(|| Index::read(&self.name, &self.elf))
+    }
+
+    fn call_frames(&self) -> &CallFrames {
+        self.call_frames.get_or_init(|| CallFrames::read(&self.elf))
+    }
+}
+
 /// The ELF files that describe the code of one guest.
 #[derive(Default)]
-pub struct Program {}
+pub struct Program {
+    files: Vec<File>,
+    types: RefCell<TypeTable>,
+    read_types: RefCell<FxHashMap<(FileId, tree::Die, Reach), TypeId>>,
+    completions: RefCell<FxHashMap<(TypeId, UnitId), TypeId>>,
+    relations: RefCell<FxHashMap<(TypeId, TypeId), bool>>,
+}
 
 impl Program {
     /// Adds an ELF file. Damaged DWARF costs only the affected units, with a warning.
+    /// A stripped image and its separate debug file become one file, in either order.
     pub fn add(&mut self, name: &str, elf: Arc<[u8]>) -> Result<FileId, String> {
-        todo!()
+        let mut elf = ElfFile::parse(elf)?;
+        for (file, id) in self.files.iter_mut().zip(0..) {
+            if elf.describes(&file.elf) {
+                elf.adopt_contents(&file.elf);
+                *file = File::new(name, elf);
+                self.read_types.get_mut().clear();
+                return Ok(FileId(id));
+            }
+            if file.elf.describes(&elf) {
+                file.elf.adopt_contents(&elf);
+                return Ok(FileId(id));
+            }
+        }
+        let id = u16::try_from(self.files.len()).ok().filter(|id| *id < u16::MAX).ok_or("too many symbol files")?;
+        self.files.push(File::new(name, elf));
+        Ok(FileId(id))
+    }
+
+    fn file(&self, id: FileId) -> &File {
+        &self.files[usize::from(id.0)]
+    }
+
+    fn file_ids(&self) -> impl Iterator<Item = FileId> + use<> {
+        (0..self.files.len() as u16).map(FileId)
     }
 
     /// Treats the scalars that this structure holds directly as bound. Call it before any query.
     pub fn declare_bound(&mut self, ty: TypeId) {
-        todo!()
+        // Units that are built with different options may each have their own version of it.
+        for version in self.all_definitions(&self.get(ty).name).into_iter().chain([ty]) {
+            self.types.get_mut().declare_bound(version);
+        }
     }
 
     /// Whether any file has DWARF types.
     pub fn has_types(&self) -> bool {
-        todo!()
+        self.files.iter().any(|file| !file.index().types.is_empty())
     }
 
     /// Finds the file whose code matches guest memory around `address`.
     pub fn pc(&self, address: Virt, memory: ReadMemory) -> Pc {
-        todo!()
+        let matching = self.file_ids().filter_map(|id| Some((self.file(id).elf.differences(address, memory)?, id)));
+        // Of an image and its unstripped original, the one with more symbols wins.
+        let best = matching.min_by_key(|(differences, id)| (*differences, !self.file(*id).elf.symbols.len()));
+        Pc { address, file: best.map(|(_, id)| id) }
     }
 
-    /// The frames at `pc`, inlined ones first. Without DWARF, one frame from the symbol table.
-    pub fn frames(&self, pc: Pc) -> Vec<SourceFrame> {
-        todo!()
+    /// The address that the file gives to the instruction. Code that runs before paging is on has another.
+    pub fn link_address(&self, pc: Pc) -> u32 {
+        pc.file.map_or(pc.address.0, |id| self.file(id).elf.link_address(pc.address))
     }
 
-    /// One step up the stack by call-frame information: the caller's return address and registers.
-    pub fn unwind(&self, pc: Pc, regs: &[Option<u32>; 8], memory: ReadMemory) -> Option<(Virt, [Option<u32>; 8])> {
-        todo!()
-    }
-
-    /// All functions and objects of this name, plain, qualified or mangled; clones such as `f.part.0` aside.
-    pub fn symbols_named(&self, name: &str) -> Vec<Symbol> {
-        todo!()
-    }
-
-    pub fn symbols(&self) -> Vec<Symbol> {
-        todo!()
-    }
-
-    /// The function or static object that covers `address`.
-    pub fn symbol_at(&self, address: Virt) -> Option<Symbol> {
-        todo!()
-    }
-
-    /// The initialised objects of a file, with the physical address that its program headers give them.
-    pub fn initialised_globals(&self, file: FileId) -> Vec<(Symbol, Phys)> {
-        todo!()
+    /// The file's bytes from a link address to the end of their section.
+    pub fn bytes_at(&self, file: FileId, address: u32) -> &[u8] {
+        self.file(file).elf.bytes_at(address).unwrap_or_default()
     }
 
     /// Looks up `struct proc`, `proc`, `list<TCB>`, `unsigned int` or a typedef's name.
     pub fn type_named(&self, name: &str) -> Option<TypeId> {
-        todo!()
+        let name = name.trim();
+        let tagged = ["struct ", "class ", "union ", "enum "].iter().find_map(|tag| name.strip_prefix(tag));
+        let name = tagged.map_or(name, str::trim_start);
+        let by_name = self.file_ids().find_map(|id| {
+            let entries = self.file(id).index().types_named(names::unqualified(name));
+            let fitting = entries.filter_map(|entry| {
+                let full = names::qualified(&entry)?;
+                let scope = full.strip_suffix(name).filter(|scope| scope.is_empty() || scope.ends_with("::"))?;
+                let is_typedef = entry.tag() == gimli::DW_TAG_typedef;
+                Some(((!scope.is_empty(), is_typedef == tagged.is_some()), entry))
+            });
+            let (_, best) = fitting.min_by_key(|(rank, _)| *rank)?;
+            Some(TypeReader::new(self, id).read(&best, Reach::ByValue))
+        });
+        by_name.or_else(|| self.base_type_named(names::base_type(name)))
     }
 
-    /// All names that `type_named` knows.
+    fn base_type_named(&self, name: &str) -> Option<TypeId> {
+        self.file_ids().find_map(|id| {
+            let index = self.file(id).index();
+            let spellings = index.types.keys().filter_map(|key| std::str::from_utf8(key.bytes()).ok());
+            let entry =
+                spellings.filter(|it| names::base_type(it) == name).find_map(|it| index.types_named(it).next())?;
+            Some(TypeReader::new(self, id).read(&entry, Reach::ByValue))
+        })
+    }
+
+    /// All names that `type_named` knows, sorted.
     pub fn type_names(&self) -> Vec<String> {
-        todo!()
+        let mut all = BTreeSet::new();
+        for index in self.files.iter().map(File::index) {
+            let entries = index.types.values().flatten().filter_map(|die| index.tree.entry(*die));
+            all.extend(entries.filter_map(|entry| Some(names::base_type(&names::qualified(&entry)?).to_owned())));
+        }
+        all.into_iter().collect()
+    }
+
+    /// The distinct records of this qualified name in all files.
+    fn all_definitions(&self, name: &str) -> Vec<TypeId> {
+        self.file_ids().flat_map(|id| TypeReader::new(self, id).definitions(name, None)).collect()
+    }
+
+    /// The type's structure. The target of a pointer to a named record is [`Kind::Incomplete`].
+    pub fn get(&self, ty: TypeId) -> Rc<Type> {
+        self.types.borrow().get(ty).clone()
     }
 
     /// The type as a programmer would write it: `TCB *`.
     pub fn type_name(&self, ty: TypeId) -> String {
-        todo!()
+        self.types.borrow().name(ty)
     }
 
     pub fn size_of(&self, ty: TypeId) -> u32 {
-        todo!()
+        self.types.borrow().get(ty).size
     }
 
     pub fn scalar_kind(&self, ty: TypeId) -> Option<ScalarKind> {
-        todo!()
-    }
-
-    /// Whether one pointer type is `void *` or `char *`, or the two are related by base class or first member.
-    pub fn pointers_related(&self, a: TypeId, b: TypeId) -> bool {
-        todo!()
+        self.types.borrow().get(ty).scalar_kind()
     }
 
     pub fn enumerators(&self, ty: TypeId) -> Vec<(String, i64)> {
-        todo!()
-    }
-
-    /// The scalars of `ty` that overlap `range`, by offset. Members of a union overlap each other.
-    pub fn leaves(&self, ty: TypeId, range: Range<u32>) -> Vec<Leaf> {
-        todo!()
-    }
-
-    /// The way from an object of `ty` to the scalar at `offset`: `[2].next`, or empty for a scalar.
-    pub fn path_in(&self, ty: TypeId, offset: u32) -> String {
-        todo!()
+        match &self.get(ty).kind {
+            Kind::Enum(enumerators) => enumerators.clone(),
+            _ => Vec::new(),
+        }
     }
 }

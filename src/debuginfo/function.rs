@@ -1,0 +1,197 @@
+//! What DWARF says of one function: its code, its variables, and what was inlined into it.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use gimli::constants as dw;
+
+use super::lines::{LineTable, Place};
+use super::location::{Placement, placements};
+use super::tree::{Entry, Language, is_record};
+use super::type_reader::TypeReader;
+use super::{FileId, Pc, Program, SourceFrame, TypeId, UnitId, names};
+
+/// What a caller needs to know of a function.
+pub struct Signature {
+    pub unit: UnitId,
+    pub entry: u32,
+    pub code: Vec<Range<u32>>,
+    pub returns: TypeId,
+    pub never_returns: bool,
+    pub parameters: Vec<Variable>,
+    pub frame_base: Vec<Placement>,
+    /// clang gives places relative to `esp` as it is after the prologue, whatever is pushed later.
+    pub by_clang: bool,
+    /// False only if it is certain that the compiler did not optimise.
+    pub is_optimised: bool,
+    /// Functions with other names and types share this code.
+    pub is_folded: bool,
+}
+
+/// The inside of a function.
+pub struct Body {
+    /// The function itself, then the inlined calls, each after its caller.
+    pub calls: Vec<Call>,
+    pub variables: Vec<Variable>,
+}
+
+pub struct Call {
+    pub name: String,
+    pub code: Rc<[Range<u32>]>,
+    /// It is a constructor or an assignment operator.
+    pub is_copy_operation: bool,
+}
+
+pub struct Variable {
+    pub name: Rc<str>,
+    pub ty: TypeId,
+    pub is_parameter: bool,
+    /// The index of the [`Call`] that it belongs to.
+    pub call: usize,
+    pub scope: Rc<[Range<u32>]>,
+    pub placements: Vec<Placement>,
+}
+
+impl Program {
+    /// The compiled function whose code covers a link address.
+    pub fn signature(&self, file: FileId, address: u32) -> Option<Signature> {
+        let source = self.file(file);
+        let mut claims = source.index().functions_at(address);
+        let function = claims.next()?;
+        let code = function.ranges();
+        let entry = code.first()?.start;
+        let scope = code.as_slice().into();
+        let reader = TypeReader::new(self, file);
+        let parameters = function.children().filter(|child| child.tag() == dw::DW_TAG_formal_parameter);
+
+        let name = function.name();
+        let mut aliases = source.elf.symbols_starting_at(entry).filter(|it| it.is_sized).map(|it| plain_name(&it.name));
+        let first_alias = aliases.next();
+        Some(Signature {
+            unit: UnitId { file, index: function.die.unit },
+            entry,
+            returns: reader.type_of(&function),
+            never_returns: function.origins().any(|it| it.flag(dw::DW_AT_noreturn)),
+            parameters: parameters.map(|it| read_variable(reader, &it, 0, &scope)).collect(),
+            frame_base: placements(&function, dw::DW_AT_frame_base),
+            by_clang: by_clang(&function),
+            is_optimised: is_optimised(&function),
+            is_folded: claims.any(|other| other.name() != name) || aliases.any(|it| Some(it) != first_alias),
+            code,
+        })
+    }
+
+    pub fn body(&self, file: FileId, address: u32) -> Option<Body> {
+        let function = self.file(file).index().functions_at(address).next()?;
+        let mut body = Body { calls: Vec::new(), variables: Vec::new() };
+        body.add_call(TypeReader::new(self, file), &function);
+        Some(body)
+    }
+
+    /// Whether the link address lies in a unit of assembly source.
+    pub fn is_assembly(&self, file: FileId, address: u32) -> bool {
+        let index = self.file(file).index();
+        index.unit_at(address).is_some_and(|unit| index.tree.units[unit as usize].language == Language::Assembly)
+    }
+
+    /// The frames at `pc`, inlined ones first. Without DWARF, one frame from the symbol table.
+    pub fn frames(&self, pc: Pc) -> Vec<SourceFrame> {
+        let Some(file) = pc.file.map(|id| self.file(id)) else { return Vec::new() };
+        let (index, address) = (file.index(), file.elf.link_address(pc.address));
+        let function = index.functions_at(address).next();
+        let symbol = || file.elf.symbol_at(address).map(|symbol| names::demangle(&symbol.name));
+        let Some(unit) = function.as_ref().map(|it| it.die.unit).or_else(|| index.unit_at(address)) else {
+            return Vec::from_iter(symbol().map(|name| SourceFrame { function: Some(name), ..SourceFrame::default() }));
+        };
+        let unit = &index.tree.units[unit as usize];
+        let frame = |function, place: Option<Place>| match place {
+            Some(place) => place.in_function(function, &index.tree, unit),
+            None => SourceFrame { function, ..SourceFrame::default() },
+        };
+        let mut place = unit.lines.get_or_init(|| LineTable::read(unit, &file.elf)).place_of(address);
+        let calls: Vec<_> = std::iter::successors(function, |outer| inlined_at(outer, address)).collect();
+        if calls.is_empty() {
+            return vec![frame(symbol(), place)];
+        }
+        let frames = calls.iter().rev().map(|call| {
+            let inner_place = std::mem::replace(&mut place, call_place(call));
+            frame(names::qualified(call).or_else(symbol), inner_place)
+        });
+        frames.collect()
+    }
+}
+
+fn by_clang(function: &Entry) -> bool {
+    function.unit.producer.contains("clang")
+}
+
+fn is_optimised(function: &Entry) -> bool {
+    if by_clang(function) {
+        // From DWARF 4 on, clang describes the calls of just the optimised functions.
+        let lists_calls = function.flag(dw::DW_AT_call_all_calls) || function.flag(dw::DW_AT_GNU_all_call_sites);
+        return lists_calls || function.unit.raw.header.version() < 4;
+    }
+    let mut options = function.unit.producer.split(' ').filter(|word| word.starts_with('-')).peekable();
+    options.peek().is_none() || options.rfind(|option| option.starts_with("-O")).is_some_and(|level| level != "-O0")
+}
+
+/// The name without what sets the variants of one function apart.
+fn plain_name(symbol: &str) -> String {
+    names::demangle(symbol.split('.').next().unwrap_or(symbol))
+}
+
+/// The call inlined directly into `scope` that covers `address`.
+fn inlined_at<'a>(scope: &Entry<'a>, address: u32) -> Option<Entry<'a>> {
+    scope.children().find_map(|child| match child.tag() {
+        dw::DW_TAG_lexical_block => inlined_at(&child, address),
+        dw::DW_TAG_inlined_subroutine => child.ranges().iter().any(|it| it.contains(&address)).then_some(child),
+        _ => None,
+    })
+}
+
+fn call_place(call: &Entry) -> Option<Place> {
+    Some(Place {
+        file: call.number(dw::DW_AT_call_file)?,
+        line: call.number(dw::DW_AT_call_line).unwrap_or(0),
+        column: call.number(dw::DW_AT_call_column).unwrap_or(0),
+    })
+}
+
+impl Body {
+    fn add_call(&mut self, reader: TypeReader, call: &Entry) {
+        let name = call.name().unwrap_or_default();
+        let class = call.origins().last().and_then(|it| it.parent()).filter(|it| is_record(it.tag()));
+        let constructs = class
+            .and_then(|class| class.name())
+            .is_some_and(|class| names::without_template_arguments(&class) == names::without_template_arguments(&name));
+        let code: Rc<[_]> = call.ranges().into();
+        let is_copy_operation = constructs || name.starts_with("operator=") && !name.starts_with("operator==");
+        self.calls.push(Call { name, code: code.clone(), is_copy_operation });
+        self.add_scope(reader, call, self.calls.len() - 1, &code);
+    }
+
+    fn add_scope(&mut self, reader: TypeReader, scope: &Entry, call: usize, code: &Rc<[Range<u32>]>) {
+        for child in scope.children() {
+            match child.tag() {
+                dw::DW_TAG_variable | dw::DW_TAG_formal_parameter => {
+                    self.variables.push(read_variable(reader, &child, call, code));
+                }
+                dw::DW_TAG_GNU_formal_parameter_pack => self.add_scope(reader, &child, call, code),
+                dw::DW_TAG_lexical_block => self.add_scope(reader, &child, call, &child.ranges().into()),
+                dw::DW_TAG_inlined_subroutine => self.add_call(reader, &child),
+                _ => {}
+            }
+        }
+    }
+}
+
+fn read_variable(reader: TypeReader, entry: &Entry, call: usize, scope: &Rc<[Range<u32>]>) -> Variable {
+    Variable {
+        name: entry.name().unwrap_or_default().into(),
+        ty: reader.type_of(entry),
+        is_parameter: entry.tag() == dw::DW_TAG_formal_parameter,
+        call,
+        scope: scope.clone(),
+        placements: placements(entry, dw::DW_AT_location),
+    }
+}

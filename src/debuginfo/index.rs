@@ -1,0 +1,102 @@
+//! One pass over a file's DWARF that finds its functions, static variables and named types.
+
+use std::ops::Range;
+
+use gimli::constants as dw;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::elf::{Bytes, ElfFile};
+use super::location::static_address;
+use super::tree::{Die, Entry, Language, Tree, is_record};
+
+pub struct Index {
+    pub tree: Tree,
+    /// The code of compiled functions, by address.
+    functions: Vec<(Range<u32>, Die)>,
+    /// The code of each unit.
+    units: Vec<(Range<u32>, u32)>,
+    /// Variables with static storage, by address.
+    pub statics: Vec<(u32, Die)>,
+    /// The first `extern` declaration of each symbol.
+    pub externs: FxHashMap<Bytes, Die>,
+    /// Type definitions by their unqualified name, in the order of the file.
+    pub types: FxHashMap<Bytes, SmallVec<[Die; 2]>>,
+}
+
+impl Index {
+    pub fn read(file_name: &str, elf: &ElfFile) -> Self {
+        let tree = Tree::read(file_name, elf);
+        let (mut functions, mut units, mut statics) = (Vec::new(), Vec::new(), Vec::new());
+        let mut externs = FxHashMap::default();
+        let mut types = FxHashMap::<_, SmallVec<_>>::default();
+        let code = |entry: &Entry| entry.ranges().into_iter().filter(|range| elf.is_code(range.start));
+        for (die, tag) in tree.all() {
+            let names_type = is_record(tag)
+                || matches!(tag, dw::DW_TAG_typedef | dw::DW_TAG_enumeration_type | dw::DW_TAG_base_type);
+            let wanted =
+                names_type || matches!(tag, dw::DW_TAG_compile_unit | dw::DW_TAG_subprogram | dw::DW_TAG_variable);
+            let Some(entry) = wanted.then(|| tree.entry(die)).flatten() else { continue };
+            let is_declaration = entry.flag(dw::DW_AT_declaration);
+            match tag {
+                dw::DW_TAG_compile_unit => units.extend(code(&entry).map(|range| (range, die.unit))),
+                dw::DW_TAG_subprogram if entry.unit.language == Language::Assembly => {}
+                dw::DW_TAG_subprogram => functions.extend(code(&entry).map(|range| (range, die))),
+                dw::DW_TAG_variable if is_declaration => {
+                    let names = [dw::DW_AT_linkage_name, dw::DW_AT_MIPS_linkage_name, dw::DW_AT_name];
+                    if let Some(name) = names.into_iter().find_map(|name| entry.string(name)) {
+                        externs.entry(name).or_insert(die);
+                    }
+                }
+                dw::DW_TAG_variable => {
+                    let address = static_address(&entry).filter(|&it| it != 0 && elf.section_at(it).is_some());
+                    statics.extend(address.map(|address| (address, die)));
+                }
+                _ if is_declaration => {}
+                _ => {
+                    if let Some(name) = entry.string(dw::DW_AT_name) {
+                        types.entry(name).or_default().push(die);
+                    }
+                }
+            }
+        }
+        functions.sort_by_key(|(range, die)| (range.start, *die));
+        statics.sort();
+        Self { tree, functions, units, statics, externs, types }
+    }
+
+    /// The functions that claim this address. The linker makes them several when it keeps one
+    /// copy of an inline function, or folds identical code. The first is the copy that it kept.
+    pub fn functions_at(&self, address: u32) -> impl Iterator<Item = Entry<'_>> {
+        let before = &self.functions[..self.functions.partition_point(|(range, _)| range.start <= address)];
+        let start = before.last().map(|(range, _)| range.start);
+        let claims = &before[before.partition_point(|(range, _)| Some(range.start) < start)..];
+        claims.iter().filter(move |(range, _)| range.contains(&address)).filter_map(|(_, die)| self.tree.entry(*die))
+    }
+
+    pub fn unit_at(&self, address: u32) -> Option<u32> {
+        self.units.iter().find(|(range, _)| range.contains(&address)).map(|(_, unit)| *unit)
+    }
+
+    /// The variable that begins at this address.
+    pub fn static_at(&self, address: u32) -> Option<Entry<'_>> {
+        let first = self.statics.partition_point(|(start, _)| *start < address);
+        // An empty object shares its address with the next one.
+        let all = self.statics[first..].iter().take_while(|(start, _)| *start == address);
+        let is_empty = |entry: &Entry| entry.type_entry().is_some_and(|it| it.number(dw::DW_AT_byte_size) == Some(0));
+        all.filter_map(|(_, die)| self.tree.entry(*die)).min_by_key(is_empty)
+    }
+
+    pub fn types_named(&self, unqualified: &str) -> impl Iterator<Item = Entry<'_>> {
+        let dies = self.types.get(&key(unqualified)).into_iter().flatten();
+        dies.filter_map(|die| self.tree.entry(*die))
+    }
+
+    pub fn extern_named(&self, symbol: &str) -> Option<Entry<'_>> {
+        self.tree.entry(*self.externs.get(&key(symbol))?)
+    }
+}
+
+fn key(name: &str) -> Bytes {
+    super::elf::bytes_of(name.as_bytes().into())
+}

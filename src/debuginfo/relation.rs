@@ -1,0 +1,84 @@
+//! Which pointer types may stand for each other.
+
+use rustc_hash::FxHashSet;
+
+use super::types::Kind;
+use super::{Program, ScalarKind, TypeId};
+
+impl Program {
+    /// Whether one pointer type is `void *` or `char *`, or the two are related by base class or first member.
+    ///
+    /// So are all function pointers, pointers to integers of one size, a pointer to an array and one to
+    /// its element, and pointers to related pointers. A structure that no unit defines may be anything.
+    pub fn pointers_related(&self, a: TypeId, b: TypeId) -> bool {
+        match (&self.get(a).kind, &self.get(b).kind) {
+            (Kind::Pointer(first), Kind::Pointer(second)) => self.targets_related(*first, *second),
+            _ => false,
+        }
+    }
+
+    /// Whether pointers to these types are related.
+    pub fn targets_related(&self, a: TypeId, b: TypeId) -> bool {
+        let key = (a.min(b), a.max(b));
+        if let Some(known) = self.relations.borrow().get(&key) {
+            return *known;
+        }
+        // A structure that begins with a pointer to itself leads back to this question.
+        self.relations.borrow_mut().insert(key, false);
+        let related =
+            a == b || self.is_anything(a) || self.is_anything(b) || self.begins_with(a, b) || self.begins_with(b, a);
+        self.relations.borrow_mut().insert(key, related);
+        related
+    }
+
+    fn is_anything(&self, target: TypeId) -> bool {
+        let ty = self.get(target);
+        match ty.kind {
+            Kind::Void | Kind::Opaque | Kind::Base { kind: ScalarKind::Char, .. } => true,
+            Kind::Incomplete => self.all_definitions(&ty.name).is_empty(),
+            _ => false,
+        }
+    }
+
+    /// Whether a pointer to `outer` also points to an `inner`, or converts to a pointer to one.
+    fn begins_with(&self, outer: TypeId, inner: TypeId) -> bool {
+        let mut seen = FxHashSet::default();
+        let mut pending = vec![outer];
+        while let Some(id) = pending.pop() {
+            if !seen.insert(id) {
+                continue;
+            }
+            if self.alike(id, inner) {
+                return true;
+            }
+            let ty = self.get(id);
+            match &ty.kind {
+                Kind::Incomplete => pending.extend(self.all_definitions(&ty.name)),
+                Kind::Array { element, .. } => pending.push(*element),
+                Kind::Record(record) => {
+                    pending.extend(record.members.iter().filter(|it| it.offset == 0 || it.is_base).map(|it| it.ty));
+                }
+                _ => {}
+            }
+        }
+        false
+    }
+
+    fn alike(&self, a: TypeId, b: TypeId) -> bool {
+        use ScalarKind::{Enum, Integer};
+        let (first, second) = (self.get(a), self.get(b));
+        match (&first.kind, &second.kind) {
+            (Kind::Function { .. }, Kind::Function { .. }) => true,
+            (Kind::Pointer(_), Kind::Pointer(_)) => self.pointers_related(a, b),
+            (Kind::Array { element: a, .. }, Kind::Array { element: b, .. }) => self.alike(*a, *b),
+            (Kind::Record(_) | Kind::Incomplete, Kind::Record(_) | Kind::Incomplete) => {
+                let name = self.type_name(a);
+                a == b || name == self.type_name(b) && !name.ends_with('}')
+            }
+            _ => match (first.scalar_kind(), second.scalar_kind()) {
+                (Some(Integer | Enum), Some(Integer | Enum)) => first.size == second.size,
+                _ => a == b,
+            },
+        }
+    }
+}

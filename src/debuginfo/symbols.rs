@@ -1,0 +1,130 @@
+//! Functions and objects with static storage, by name and by address.
+
+use std::ops::Range;
+
+use super::elf::ElfSymbol;
+use super::type_reader::{Reach, TypeReader};
+use super::types::Kind;
+use super::{FileId, Program, Symbol, TypeId, names};
+use crate::address::{Phys, Virt};
+
+impl Program {
+    /// All functions and objects of this name, plain, qualified or mangled; clones such as `f.part.0` aside.
+    pub fn symbols_named(&self, name: &str) -> Vec<Symbol> {
+        let stem = names::without_template_arguments(names::unqualified(name));
+        // A mangled name spells out an identifier, which spares demangling most symbols.
+        let is_identifier = stem.chars().all(|it| it.is_alphanumeric() || it == '_');
+        let matches = |symbol: &ElfSymbol| {
+            if symbol.name == name {
+                return true;
+            }
+            if is_identifier && !symbol.name.contains(stem) || symbol.is_function && symbol.name.contains('.') {
+                return false;
+            }
+            // gcc numbers the static variables of functions: `count.0`.
+            let full = names::demangle(symbol.name.split('.').next().unwrap_or_default());
+            full.strip_suffix(name).is_some_and(|scope| scope.is_empty() || scope.ends_with("::"))
+        };
+        let mut found: Vec<_> =
+            self.elf_symbols().filter(|(_, it)| matches(it)).map(|(file, it)| self.describe(file, it)).collect();
+        // `free` means the function of that name before it means `Pool::free`.
+        if found.iter().any(|symbol| symbol.name == name) {
+            found.retain(|symbol| symbol.name == name);
+        }
+        found.dedup_by_key(|symbol| (symbol.file, symbol.address));
+        found
+    }
+
+    pub fn symbols(&self) -> Vec<Symbol> {
+        self.elf_symbols().map(|(file, symbol)| self.describe(file, symbol)).collect()
+    }
+
+    /// The function or static object that covers `address`.
+    pub fn symbol_at(&self, address: Virt) -> Option<Symbol> {
+        self.file_ids().find_map(|id| Some(self.describe(id, self.file(id).elf.symbol_at(address.0)?)))
+    }
+
+    /// The initialised objects of a file, with the physical address that its program headers give them.
+    pub fn initialised_globals(&self, file: FileId) -> Vec<(Symbol, Phys)> {
+        let source = self.file(file);
+        let mut addresses: Vec<_> = source.index().statics.iter().map(|(address, _)| *address).collect();
+        addresses.dedup();
+        let describe = |address: u32| {
+            let section = source.elf.section_at(address).filter(|section| section.data.is_some())?;
+            let entry = source.index().static_at(address)?;
+            let ty = TypeReader::new(self, file).type_of(&entry);
+            let symbol = Symbol {
+                name: names::qualified(&entry)?,
+                file,
+                address: Virt(address),
+                size: self.size_of(ty).min(section.range.end - address),
+                ty: Some(ty),
+                is_function: false,
+            };
+            Some((symbol, Phys(section.physical).plus(address - section.range.start)))
+        };
+        addresses.into_iter().filter_map(describe).collect()
+    }
+
+    /// The start and the type of the object that covers a link address.
+    pub fn global_at(&self, file: FileId, address: u32) -> Option<(u32, TypeId)> {
+        let source = self.file(file);
+        let statics = &source.index().statics;
+        let defined = statics[..statics.partition_point(|(start, _)| *start <= address)].last().map(|it| it.0);
+        let declared = || source.elf.symbol_at(address).filter(|it| !it.is_function).map(|it| it.range.start);
+        let covering = |start: u32| {
+            let ty = self.global_type(file, start)?;
+            (address - start < self.size_of(ty)).then_some((start, ty))
+        };
+        defined.and_then(covering).or_else(|| covering(declared()?))
+    }
+
+    /// The type from the object's definition or, for one that assembly defines, from a declaration.
+    fn global_type(&self, file: FileId, start: u32) -> Option<TypeId> {
+        let (source, reader) = (self.file(file), TypeReader::new(self, file));
+        if let Some(definition) = source.index().static_at(start) {
+            return Some(reader.type_of(&definition));
+        }
+        let symbol = source.elf.symbols_starting_at(start).filter(|it| !it.range.is_empty()).last()?;
+        let (ty, size) = (reader.type_of(&source.index().extern_named(&symbol.name)?), symbol.range.len() as u32);
+        match self.get(ty).kind {
+            Kind::Array { element, count: 0 } => {
+                let count = size.checked_div(self.size_of(element))?;
+                Some(self.types.borrow_mut().array_of(element, count))
+            }
+            _ => (self.size_of(ty) == size).then_some(ty),
+        }
+    }
+
+    /// The code of the function at a link address, if the symbol table gives it a type and a size.
+    pub fn sized_function_at(&self, file: FileId, address: u32) -> Option<Range<u32>> {
+        self.file(file).elf.symbol_at(address).filter(|it| it.is_function && it.is_sized).map(|it| it.range.clone())
+    }
+
+    fn elf_symbols(&self) -> impl Iterator<Item = (FileId, &ElfSymbol)> {
+        self.file_ids().flat_map(|id| self.file(id).elf.symbols.iter().map(move |symbol| (id, symbol)))
+    }
+
+    fn describe(&self, file: FileId, symbol: &ElfSymbol) -> Symbol {
+        let (index, start) = (self.file(file).index(), symbol.range.start);
+        let mut name = names::demangle(&symbol.name);
+        let ty = if symbol.is_function {
+            index.functions_at(start).next().map(|it| TypeReader::new(self, file).read(&it, Reach::ByValue))
+        } else if symbol.range.is_empty() {
+            None
+        } else {
+            if name.contains('.') {
+                name = index.static_at(start).and_then(|entry| entry.name()).unwrap_or(name);
+            }
+            self.global_type(file, start)
+        };
+        Symbol {
+            name,
+            file,
+            address: Virt(start),
+            size: symbol.range.len() as u32,
+            ty,
+            is_function: symbol.is_function,
+        }
+    }
+}

@@ -1,0 +1,278 @@
+//! From DWARF entries to the table of types.
+
+use gimli::constants as dw;
+
+use super::location::member_offset;
+use super::tree::{Entry, is_record};
+use super::types::{Kind, MAX_TYPE_DEPTH, Member, POINTER_SIZE, Record, Type};
+use super::{FileId, Program, ScalarKind, TypeId, UnitId, names};
+
+/// Typedefs and qualifiers are entries but no types, so entries may nest deeper than types do.
+const MAX_ENTRY_DEPTH: u32 = 2 * MAX_TYPE_DEPTH as u32;
+/// `DW_AT_defaulted`: `= default` stands at the first declaration.
+const DEFAULTED_IN_CLASS: u32 = 1;
+const LARGEST_SCALAR: u32 = 16;
+
+/// How a type is reached, which decides whether a named record is defined or only named.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Reach {
+    ByValue,
+    ByPointer,
+}
+
+#[derive(Clone, Copy)]
+pub struct TypeReader<'a> {
+    program: &'a Program,
+    file: FileId,
+    depth: u32,
+}
+
+impl<'a> TypeReader<'a> {
+    pub fn new(program: &'a Program, file: FileId) -> Self {
+        Self { program, file, depth: 0 }
+    }
+
+    /// The type of a variable or member, or what a function returns.
+    pub fn type_of(self, entry: &Entry) -> TypeId {
+        self.referenced(entry, Reach::ByValue)
+    }
+
+    fn referenced(self, entry: &Entry, reach: Reach) -> TypeId {
+        match entry.type_entry() {
+            Some(target) => self.read(&target, reach),
+            None if entry.attribute(dw::DW_AT_type).is_some() => TypeId::OPAQUE,
+            None => TypeId::VOID,
+        }
+    }
+
+    pub fn read(self, entry: &Entry, reach: Reach) -> TypeId {
+        let key = (self.file, entry.die, reach);
+        if let Some(known) = self.program.read_types.borrow().get(&key) {
+            return *known;
+        }
+        if self.depth > MAX_ENTRY_DEPTH {
+            return TypeId::OPAQUE;
+        }
+        // Only damaged DWARF leads back here.
+        self.program.read_types.borrow_mut().insert(key, TypeId::OPAQUE);
+        let id = Self { depth: self.depth + 1, ..self }.convert(entry, reach);
+        self.program.read_types.borrow_mut().insert(key, id);
+        id
+    }
+
+    fn intern(self, ty: Type) -> TypeId {
+        self.program.types.borrow_mut().intern(ty)
+    }
+
+    fn convert(self, entry: &Entry, reach: Reach) -> TypeId {
+        if let Some(definition) = entry.reference(dw::DW_AT_signature) {
+            return self.read(&definition, reach);
+        }
+        match entry.tag() {
+            dw::DW_TAG_typedef => {
+                let id = self.referenced(entry, reach);
+                self.program.types.borrow_mut().offer_alias(id, || names::qualified(entry));
+                id
+            }
+            tag if is_qualifier(tag) => self.referenced(entry, reach),
+            dw::DW_TAG_pointer_type | dw::DW_TAG_reference_type | dw::DW_TAG_rvalue_reference_type => {
+                self.intern(Type::unnamed(POINTER_SIZE, Kind::Pointer(self.referenced(entry, Reach::ByPointer))))
+            }
+            dw::DW_TAG_base_type => self.intern(base_type(entry)),
+            dw::DW_TAG_enumeration_type => self.enumeration(entry),
+            dw::DW_TAG_array_type => self.array(entry, reach),
+            dw::DW_TAG_subroutine_type | dw::DW_TAG_subprogram => {
+                let parameters = entry.children().filter(|child| child.tag() == dw::DW_TAG_formal_parameter);
+                let parameters = parameters.map(|it| self.referenced(&it, Reach::ByPointer)).collect();
+                let returns = self.referenced(entry, Reach::ByPointer);
+                self.intern(Type::unnamed(0, Kind::Function { returns, parameters }))
+            }
+            tag if is_record(tag) => self.record(entry, reach),
+            _ => TypeId::OPAQUE,
+        }
+    }
+
+    fn enumeration(self, entry: &Entry) -> TypeId {
+        let size = entry.number(dw::DW_AT_byte_size).unwrap_or_else(|| self.program.size_of(self.type_of(entry)));
+        if !(1..=LARGEST_SCALAR).contains(&size) {
+            return TypeId::OPAQUE;
+        }
+        let values = entry.children().filter_map(|it| Some((it.name()?, it.signed(dw::DW_AT_const_value)?)));
+        self.intern(Type {
+            name: names::qualified(entry).unwrap_or_default(),
+            size,
+            kind: Kind::Enum(values.collect()),
+        })
+    }
+
+    fn array(self, entry: &Entry, reach: Reach) -> TypeId {
+        let dimensions: Vec<_> = entry.children().filter(|child| child.tag() == dw::DW_TAG_subrange_type).collect();
+        dimensions.iter().rev().fold(self.referenced(entry, reach), |element, dimension| {
+            let from_bound = || dimension.number(dw::DW_AT_upper_bound)?.checked_add(1);
+            let count = dimension.number(dw::DW_AT_count).or_else(from_bound).unwrap_or(0);
+            self.program.types.borrow_mut().array_of(element, count)
+        })
+    }
+
+    fn record(self, entry: &Entry, reach: Reach) -> TypeId {
+        let is_declaration = entry.flag(dw::DW_AT_declaration);
+        let name = match names::qualified(entry) {
+            None if is_declaration => return TypeId::OPAQUE,
+            Some(name) if reach == Reach::ByPointer || is_declaration => {
+                // Compilers define a class in only one unit, even if others hold it by value.
+                let definition = (reach == Reach::ByValue).then(|| self.sole_definition(&name, None)).flatten();
+                return definition.unwrap_or_else(|| self.intern(Type { name, size: 0, kind: Kind::Incomplete }));
+            }
+            name => name.unwrap_or_default(),
+        };
+        let mut record = Record {
+            is_union: entry.tag() == dw::DW_TAG_union_type,
+            is_trivially_copyable: entry.number(dw::DW_AT_calling_convention)
+                != Some(dw::DW_CC_pass_by_reference.0.into()),
+            members: Vec::new(),
+            line: if name.is_empty() { entry.number(dw::DW_AT_decl_line).unwrap_or(0) } else { 0 },
+        };
+        for child in entry.children() {
+            let is_virtual = child.number(dw::DW_AT_virtuality).is_some_and(|virtuality| virtuality != 0);
+            record.is_trivially_copyable &= !is_virtual;
+            match child.tag() {
+                dw::DW_TAG_subprogram => record.is_trivially_copyable &= !forbids_bitwise_copy(&child, entry),
+                dw::DW_TAG_member | dw::DW_TAG_inheritance if !child.flag(dw::DW_AT_declaration) => {
+                    record.members.extend(self.member(&child));
+                }
+                _ => {}
+            }
+        }
+        let types = self.program.types.borrow();
+        record.is_trivially_copyable &= record.members.iter().all(|member| types.is_trivially_copyable(member.ty));
+        drop(types);
+        record.members.sort_by_key(|member| member.offset);
+        self.intern(Type { name, size: entry.number(dw::DW_AT_byte_size).unwrap_or(0), kind: Kind::Record(record) })
+    }
+
+    fn member(self, entry: &Entry) -> Option<Member> {
+        let ty = self.type_of(entry);
+        let mut member = Member {
+            name: entry.name().unwrap_or_default(),
+            ty,
+            offset: member_offset(entry)?,
+            size: self.program.size_of(ty),
+            is_base: entry.tag() == dw::DW_TAG_inheritance,
+            bits: None,
+        };
+        if let Some(width) = entry.number(dw::DW_AT_bit_size) {
+            let first = match entry.signed(dw::DW_AT_bit_offset) {
+                // Before DWARF 4 the count starts at the most significant bit of the storage unit.
+                Some(from_top) => {
+                    let unit = entry.number(dw::DW_AT_byte_size).unwrap_or(member.size);
+                    ((i64::from(member.offset) + i64::from(unit)) * 8 - i64::from(width)).checked_sub(from_top)?
+                }
+                None => entry.signed(dw::DW_AT_data_bit_offset).unwrap_or(i64::from(member.offset) * 8),
+            };
+            let shift = first.rem_euclid(8) as u8;
+            member.offset = u32::try_from(first.div_euclid(8)).ok()?;
+            member.size = width.checked_add(shift.into())?.div_ceil(8).min(LARGEST_SCALAR);
+            member.bits = Some((shift, width));
+        }
+        member.offset.checked_add(member.size).map(|_| member)
+    }
+
+    /// The distinct records of this qualified name, in one unit or in the whole file.
+    pub fn definitions(self, name: &str, unit: Option<u32>) -> Vec<TypeId> {
+        let entries = self.program.file(self.file).index().types_named(names::unqualified(name));
+        let mut found: Vec<_> = entries
+            .filter(|it| is_record(it.tag()) && unit.is_none_or(|unit| it.die.unit == unit))
+            .filter(|it| names::qualified(it).as_deref() == Some(name))
+            .map(|it| self.read(&it, Reach::ByValue))
+            .collect();
+        found.sort();
+        found.dedup();
+        found
+    }
+
+    fn sole_definition(self, name: &str, unit: Option<u32>) -> Option<TypeId> {
+        match self.definitions(name, unit)[..] {
+            [only] => Some(only),
+            _ => None,
+        }
+    }
+}
+
+impl Program {
+    /// What a pointer of this type points to, as the code of `unit` sees it. It stays incomplete
+    /// if that unit has no definition and the others disagree.
+    pub fn pointee(&self, pointer: TypeId, unit: UnitId) -> Option<TypeId> {
+        let Kind::Pointer(target) = self.get(pointer).kind else { return None };
+        if let Some(known) = self.completions.borrow().get(&(target, unit)) {
+            return Some(*known);
+        }
+        let complete = self.complete(target, unit);
+        self.completions.borrow_mut().insert((target, unit), complete);
+        Some(complete)
+    }
+
+    fn complete(&self, id: TypeId, unit: UnitId) -> TypeId {
+        let ty = self.get(id);
+        match ty.kind {
+            Kind::Incomplete => {
+                let reader = TypeReader::new(self, unit.file);
+                let own = reader.sole_definition(&ty.name, Some(unit.index));
+                own.or_else(|| reader.sole_definition(&ty.name, None)).unwrap_or(id)
+            }
+            Kind::Array { element, count } => {
+                let element = self.complete(element, unit);
+                self.types.borrow_mut().array_of(element, count)
+            }
+            _ => id,
+        }
+    }
+}
+
+fn is_qualifier(tag: gimli::DwTag) -> bool {
+    matches!(tag, dw::DW_TAG_const_type | dw::DW_TAG_volatile_type | dw::DW_TAG_restrict_type | dw::DW_TAG_atomic_type)
+}
+
+fn base_type(entry: &Entry) -> Type {
+    let size = entry.number(dw::DW_AT_byte_size).unwrap_or(0);
+    let encoding = gimli::DwAte(entry.number(dw::DW_AT_encoding).unwrap_or(0) as u8);
+    let is_signed = matches!(encoding, dw::DW_ATE_signed | dw::DW_ATE_signed_char | dw::DW_ATE_float);
+    let scalar = |kind| Kind::Base { kind, is_signed };
+    let kind = match encoding {
+        _ if !(1..=LARGEST_SCALAR).contains(&size) => Kind::Opaque,
+        dw::DW_ATE_boolean => scalar(ScalarKind::Bool),
+        dw::DW_ATE_float => scalar(ScalarKind::Float),
+        dw::DW_ATE_signed
+        | dw::DW_ATE_unsigned
+        | dw::DW_ATE_signed_char
+        | dw::DW_ATE_unsigned_char
+        | dw::DW_ATE_UTF => scalar(if size == 1 { ScalarKind::Char } else { ScalarKind::Integer }),
+        _ => Kind::Opaque,
+    };
+    Type { name: names::base_type(&entry.name().unwrap_or_else(|| "?".into())).to_owned(), size, kind }
+}
+
+/// Whether this member function is a destructor, or a copy or move operation, that the programmer wrote or deleted.
+fn forbids_bitwise_copy(function: &Entry, class: &Entry) -> bool {
+    if function.flag(dw::DW_AT_artificial) || function.number(dw::DW_AT_defaulted) == Some(DEFAULTED_IN_CLASS) {
+        return false;
+    }
+    let (Some(name), Some(class_name)) = (function.name(), class.name()) else { return false };
+    if name.starts_with('~') {
+        return true;
+    }
+    // The instances of a template have arguments in their names, and are never copy operations.
+    if name != "operator=" && name != names::without_template_arguments(&class_name) {
+        return false;
+    }
+    let mut parameters =
+        function.children().filter(|it| it.tag() == dw::DW_TAG_formal_parameter && !it.flag(dw::DW_AT_artificial));
+    let (Some(source), None) = (parameters.next(), parameters.next()) else { return false };
+    let is_transparent = |tag| {
+        is_qualifier(tag)
+            || matches!(tag, dw::DW_TAG_typedef | dw::DW_TAG_reference_type | dw::DW_TAG_rvalue_reference_type)
+    };
+    std::iter::successors(source.type_entry(), Entry::type_entry)
+        .take(MAX_ENTRY_DEPTH as usize)
+        .find(|it| !is_transparent(it.tag()))
+        .is_some_and(|it| is_record(it.tag()) && names::qualified(&it) == names::qualified(class))
+}

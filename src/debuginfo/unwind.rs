@@ -1,0 +1,167 @@
+//! Call-frame information: from a function's registers to its caller's.
+
+use std::ops::Range;
+
+use gimli::{BaseAddresses, CfaRule, EvaluationResult, RegisterRule, UnwindSection};
+
+use super::elf::{Bytes, ElfFile, bytes_of};
+use super::{FileId, Pc, Program, ReadMemory};
+use crate::address::Virt;
+
+const ESP: usize = 4;
+/// `ebx`, `ebp`, `esi` and `edi`, which a function keeps unless a rule says where it put them.
+const CALLEE_SAVED: [usize; 4] = [3, 5, 6, 7];
+const MAX_EXPRESSION_STEPS: u32 = 256;
+const ENCODING: gimli::Encoding = gimli::Encoding { address_size: 4, format: gimli::Format::Dwarf32, version: 4 };
+
+type Registers = [Option<u32>; 8];
+type Description = gimli::FrameDescriptionEntry<Bytes>;
+
+pub struct CallFrames {
+    eh_frame: gimli::EhFrame<Bytes>,
+    debug_frame: gimli::DebugFrame<Bytes>,
+    bases: BaseAddresses,
+    /// By address, each with whether it is from `.eh_frame`.
+    descriptions: Vec<(Range<u64>, usize, bool)>,
+}
+
+impl CallFrames {
+    pub fn read(elf: &ElfFile) -> Self {
+        let section = |name| elf.section_named(name).unwrap_or_else(|| (0, bytes_of([].into())));
+        let (address, data) = section(".eh_frame");
+        let mut frames = Self {
+            eh_frame: data.into(),
+            debug_frame: section(".debug_frame").1.into(),
+            bases: BaseAddresses::default().set_eh_frame(address.into()),
+            descriptions: Vec::new(),
+        };
+        frames.eh_frame.set_address_size(ENCODING.address_size);
+        frames.debug_frame.set_address_size(ENCODING.address_size);
+        frames.descriptions = list(&frames.eh_frame, &frames.bases, true);
+        frames.descriptions.extend(list(&frames.debug_frame, &frames.bases, false));
+        frames.descriptions.retain(|(code, ..)| elf.is_code(code.start as u32));
+        frames.descriptions.sort_by_key(|(code, ..)| code.start);
+        frames
+    }
+
+    fn row(&self, address: u32) -> Option<Row<'_>> {
+        let address = u64::from(address);
+        let before = &self.descriptions[..self.descriptions.partition_point(|(code, ..)| code.start <= address)];
+        let &(_, offset, in_eh_frame) = before.last().filter(|(code, ..)| code.contains(&address))?;
+        let rules = if in_eh_frame {
+            rules_at(&self.eh_frame, &self.bases, offset, address)
+        } else {
+            rules_at(&self.debug_frame, &self.bases, offset, address)
+        };
+        Some(Row { frames: self, rules: rules?, in_eh_frame })
+    }
+}
+
+fn list<S: UnwindSection<Bytes>>(section: &S, bases: &BaseAddresses, mark: bool) -> Vec<(Range<u64>, usize, bool)> {
+    let mut entries = section.entries(bases);
+    let descriptions = std::iter::from_fn(|| entries.next().ok()?).filter_map(|entry| match entry {
+        gimli::CieOrFde::Fde(partial) => partial.parse(S::cie_from_offset).ok(),
+        gimli::CieOrFde::Cie(_) => None,
+    });
+    descriptions.map(|it: Description| (it.initial_address()..it.end_address(), it.offset(), mark)).collect()
+}
+
+fn rules_at<S: UnwindSection<Bytes>>(
+    section: &S,
+    bases: &BaseAddresses,
+    offset: usize,
+    address: u64,
+) -> Option<gimli::UnwindTableRow<usize>> {
+    let description = section.fde_from_offset(bases, offset.into(), S::cie_from_offset).ok()?;
+    description.unwind_info_for_address(section, bases, &mut gimli::UnwindContext::new(), address).ok().cloned()
+}
+
+/// The rules at one instruction.
+struct Row<'a> {
+    frames: &'a CallFrames,
+    rules: gimli::UnwindTableRow<usize>,
+    in_eh_frame: bool,
+}
+
+impl Row<'_> {
+    fn unwind(&self, regs: &Registers, memory: ReadMemory) -> Option<(Virt, Registers)> {
+        let cfa = match self.rules.cfa() {
+            CfaRule::RegisterAndOffset { register, offset } => value_of(regs, *register)?.wrapping_add(*offset as u32),
+            CfaRule::Expression(expression) => self.evaluate(expression, None, regs, memory)?,
+        };
+        let recover = |number: usize| match self.rules.register(gimli::Register(number as u16)) {
+            None if CALLEE_SAVED.contains(&number) => regs[number],
+            Some(RegisterRule::SameValue) => *regs.get(number)?,
+            Some(RegisterRule::Offset(offset)) => word_at(memory, cfa.wrapping_add(offset as u32)),
+            Some(RegisterRule::ValOffset(offset)) => Some(cfa.wrapping_add(offset as u32)),
+            Some(RegisterRule::Register(other)) => value_of(regs, other),
+            Some(RegisterRule::Expression(it)) => word_at(memory, self.evaluate(&it, Some(cfa), regs, memory)?),
+            Some(RegisterRule::ValExpression(it)) => self.evaluate(&it, Some(cfa), regs, memory),
+            _ => None,
+        };
+        let mut caller: Registers = std::array::from_fn(recover);
+        caller[ESP] = Some(cfa);
+        Some((Virt(recover(gimli::X86::RA.0.into())?), caller))
+    }
+
+    fn evaluate(
+        &self,
+        expression: &gimli::UnwindExpression<usize>,
+        cfa: Option<u32>,
+        regs: &Registers,
+        memory: ReadMemory,
+    ) -> Option<u32> {
+        let frames = self.frames;
+        let code =
+            if self.in_eh_frame { expression.get(&frames.eh_frame) } else { expression.get(&frames.debug_frame) };
+        let mut evaluation = code.ok()?.evaluation(ENCODING);
+        evaluation.set_max_iterations(MAX_EXPRESSION_STEPS);
+        if let Some(cfa) = cfa {
+            evaluation.set_initial_value(cfa.into());
+        }
+        let generic = |word: u32| gimli::Value::Generic(word.into());
+        let mut state = evaluation.evaluate();
+        loop {
+            state = match state.ok()? {
+                EvaluationResult::Complete => break,
+                EvaluationResult::RequiresRegister { register, .. } => {
+                    evaluation.resume_with_register(generic(value_of(regs, register)?))
+                }
+                EvaluationResult::RequiresMemory { address, .. } => {
+                    evaluation.resume_with_memory(generic(word_at(memory, address as u32)?))
+                }
+                _ => return None,
+            };
+        }
+        match evaluation.as_result().first()?.location {
+            gimli::Location::Address { address } => Some(address as u32),
+            _ => None,
+        }
+    }
+}
+
+fn value_of(regs: &Registers, register: gimli::Register) -> Option<u32> {
+    *regs.get(usize::from(register.0))?
+}
+
+fn word_at(memory: ReadMemory, address: u32) -> Option<u32> {
+    let mut bytes = [0; 4];
+    memory(Virt(address), &mut bytes).then(|| u32::from_le_bytes(bytes))
+}
+
+impl Program {
+    /// One step up the stack by call-frame information: the caller's return address and registers.
+    /// For all frames but the innermost, `pc` should be the return address less one.
+    pub fn unwind(&self, pc: Pc, regs: &Registers, memory: ReadMemory) -> Option<(Virt, Registers)> {
+        let file = self.file(pc.file?);
+        file.call_frames().row(file.elf.link_address(pc.address))?.unwind(regs, memory)
+    }
+
+    /// How far `esp` lies below the first argument at a link address, if call-frame information says so.
+    pub fn stack_depth(&self, file: FileId, address: u32) -> Option<i32> {
+        match *self.file(file).call_frames().row(address)?.rules.cfa() {
+            CfaRule::RegisterAndOffset { register: gimli::X86::ESP, offset } => Some(offset as i32),
+            _ => None,
+        }
+    }
+}
