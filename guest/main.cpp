@@ -1,6 +1,7 @@
 // A microkernel after the case study in the paper's appendix.
 //
 // Its command line takes `messages=N` and `preemptions=N`, both 1000 by default, and `fault=NAME` (see faults.cpp).
+// With `preemptions=0` the timer stays off.
 #include "faults.h"
 #include "options.h"
 #include "paging.h"
@@ -37,6 +38,7 @@ extern "C" [[noreturn]] void kernel_main(const Multiboot_Info *boot) {
     inject_at_boot();
 
     print("microkernel: 4 threads started\n");
-    start_timer();
+    if (wanted_preemptions)
+        start_timer();
     run_first_thread();
 }

@@ -71,9 +71,34 @@ impl Set {
         self.ranges.iter().cloned().flatten().filter(|&number| self.meets_conditions(number))
     }
 
+    /// The members among at most about `limit` candidates, and whether those are all of the members.
+    pub(super) fn sample(&self, limit: usize) -> (Vec<u64>, bool) {
+        let candidates: u128 = self.ranges.iter().map(|range| u128::from(range.end() - range.start()) + 1).sum();
+        if candidates <= limit as u128 {
+            return (self.iter().collect(), true);
+        }
+        let share = (limit / self.ranges.len()).max(1) as u64;
+        let mut sample: Vec<_> = self.ranges.iter().flat_map(|range| spread(range, share)).collect();
+        sample.retain(|&number| self.contains(number));
+        sample.sort_unstable();
+        sample.dedup();
+        (sample, false)
+    }
+
     fn meets_conditions(&self, number: u64) -> bool {
         self.conditions.iter().all(|condition| condition(number))
     }
+}
+
+/// About `count` numbers near a range: its two ends, and scattered ones of every magnitude and alignment.
+fn spread(range: &RangeInclusive<u64>, count: u64) -> impl Iterator<Item = u64> {
+    const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+    let (start, end) = (*range.start(), *range.end());
+    let width = u64::from((end - start).max(1).ilog2()) + 1;
+    (0..count.div_ceil(4)).flat_map(move |n| {
+        let scattered = start.wrapping_add(n.wrapping_mul(GOLDEN_RATIO) >> (63 - n % width));
+        [start.wrapping_add(n), end.wrapping_sub(n), scattered, scattered & u64::MAX << (n / width % width)]
+    })
 }
 
 /// The largest number that fits in `size` bytes.

@@ -7,6 +7,8 @@ mod integer;
 mod keyed;
 mod marked;
 mod permuted;
+#[cfg(test)]
+mod tests;
 
 pub use boolean::Bool;
 pub use built_in::BuiltIn;
