@@ -1,27 +1,62 @@
 //! Shadow memory, registers and stacks: turns accesses into findings. It knows no engine.
+//!
+//! An instruction is bound to a [`site`] once. When it runs, [`quick`] handles the accesses whose outcome is
+//! already known, and [`step`] the others: [`read`] asks [`decode`] whether the bytes decode and puts the answer in
+//! the [`registers`], [`write`] carries it back to the [`shadow`], and [`raise`] reports it when the value is used.
 
+mod allocators;
+mod arithmetic;
+mod bits;
+mod calls;
+mod coprocessor;
+mod decode;
+mod esp;
 pub mod finding;
+mod flow;
+mod globals;
 pub mod listener;
+mod loads;
+mod lookahead;
+mod observe;
+mod origin;
+mod quick;
+mod raise;
+mod read;
+mod registers;
+mod repeat;
+mod routines;
 pub mod settings;
+mod shadow;
+mod shape;
+mod site;
+mod stacks;
+mod step;
+mod tag;
+mod tracer;
+mod write;
 
-use std::ops::Range;
 use std::rc::Rc;
 
-use iced_x86::Instruction;
+use rustc_hash::FxHashMap;
 
-use crate::address::{Phys, Virt};
+use crate::address::Phys;
 use crate::debuginfo::{FileId, Pc, Program};
-use crate::machine::observer::{Access, Code, Event, Observer, Repeat, View};
+use crate::semantics::{Assumption, Variant};
+use crate::typing::Typing;
+use calls::Context;
 use finding::{Content, Finding, Thread, Write};
 use listener::Listener;
+use origin::Origin;
 use settings::Settings;
+use site::SiteId;
 
 /// Counts of the kernel's accesses. Call `Machine::settle` first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
     pub accesses: u64,
+    /// Those with a known type, and the steps of copies and fills.
     pub typed_accesses: u64,
-    /// Those of compiled code, outside the function's own stack frame.
+    /// Those of compiled code outside the function's own stack frame, string instructions aside.
     pub data_accesses: u64,
     pub typed_data_accesses: u64,
     /// Findings past the limit.
@@ -29,90 +64,109 @@ pub struct Stats {
 }
 
 pub struct Checker {
-    findings: Vec<Finding>,
+    program: Rc<Program>,
+    has_types: bool,
+    settings: Settings,
+    typing: Typing,
+    sites: site::Sites,
+    routines: routines::Routines,
+    tags: tag::Tags,
+    origins: origin::Origins,
+    verdicts: quick::Verdicts,
+
+    shadow: shadow::Shadow,
+    /// The lanes behind the bytes that are tagged as held.
+    held: FxHashMap<Phys, registers::Lane>,
+    /// The last typed value of each bound byte that an untyped write has replaced.
+    overwritten: FxHashMap<Phys, (tag::Tag, u8)>,
+    has_bound_copies: bool,
+    /// The kernel has begun to use bound objects, so foreign bytes are no longer their initial values.
+    booted: bool,
+    /// Files whose globals are yet to be typed.
+    unplaced: Vec<FileId>,
+
+    registers: registers::Registers,
+    loads: loads::Loads,
+    context: Context,
+    copy_call: write::CopyCall,
+    /// The origin of the last step of a copy, which the next step is likely to share.
+    last_copy: (SiteId, Context, Origin),
+    unfinished: Option<observe::Unfinished>,
+
+    stacks: stacks::Stacks,
+    saved_esps: esp::SavedEsps,
+    allocators: allocators::Allocators,
+    findings: raise::Findings,
+    tracer: tracer::Tracer,
 }
 
 impl Checker {
     pub fn new(program: Rc<Program>, settings: Settings, memory_size: u32) -> Self {
-        Self { findings: Vec::new() }
+        Self {
+            has_types: program.has_types(),
+            typing: Typing::new(program.clone()),
+            sites: site::Sites::new(),
+            routines: routines::Routines::new(program.clone(), settings.copy_routines.clone()),
+            tags: tag::Tags::new(),
+            origins: origin::Origins::new(),
+            verdicts: quick::Verdicts::new(),
+            shadow: shadow::Shadow::new(memory_size),
+            held: FxHashMap::default(),
+            overwritten: FxHashMap::default(),
+            has_bound_copies: false,
+            booted: false,
+            unplaced: Vec::new(),
+            registers: registers::Registers::new(),
+            loads: loads::Loads::default(),
+            context: Context::default(),
+            copy_call: write::CopyCall::default(),
+            last_copy: (SiteId::UNCHECKED, Context::NEVER, Origin::POWER_ON),
+            unfinished: None,
+            stacks: stacks::Stacks::new(&settings.stacks, &program),
+            saved_esps: esp::SavedEsps::default(),
+            allocators: allocators::Allocators::new(&settings.allocators),
+            findings: raise::Findings::default(),
+            tracer: tracer::Tracer::default(),
+            settings,
+            program,
+        }
     }
 
-    /// Types the initialised globals of a file that the loader has put in memory. Call it before the run.
-    pub fn loaded(&mut self, file: FileId) {}
-
     /// Call it before the run.
-    pub fn set_listener(&mut self, listener: Box<dyn Listener>) {}
+    pub fn set_listener(&mut self, listener: Box<dyn Listener>) {
+        self.tracer.set(listener);
+    }
 
     /// The distinct findings in order of appearance. Each new one pauses the machine.
     pub fn findings(&self) -> &[Finding] {
-        &self.findings
+        &self.findings.all
     }
 
     pub fn stats(&self) -> Stats {
-        Stats::default()
+        Stats { dropped_findings: self.findings.dropped, ..self.sites.stats() }
     }
 
     /// The untyped sites among `data_accesses` with their counts, hottest first.
     pub fn untyped_sites(&self) -> Vec<(Pc, u64)> {
-        Vec::new()
+        self.sites.untyped()
     }
 
     /// What a byte is, and what made it so.
     pub fn shadow(&self, at: Phys) -> Option<(Content, Write)> {
-        None
-    }
-
-    /// The current instruction, then the calls that led to it.
-    pub fn backtrace(&mut self, view: &View) -> Vec<Pc> {
-        Vec::new()
+        let cell = self.shadow.covers(at).then(|| self.resolved(at))?;
+        let ty = self.tags.meaning(cell.tag).map(|(scalar, _)| scalar.ty);
+        Some((self.content(cell.tag), Write { ty, ..self.write_of(cell.origin, None) }))
     }
 
     pub fn thread(&self) -> Option<&Thread> {
-        None
+        self.stacks.thread()
     }
-}
 
-impl Observer for Checker {
-    type Site = ();
-    fn bind(&mut self, code: &Code, view: &View) {}
-    fn settle(&mut self, site: &mut ()) {}
-    fn step(&mut self, site: &mut (), instruction: &Instruction, view: &View, accesses: &[Access]) {}
-    fn repeat(&mut self, site: &mut (), view: &View, repeat: &Repeat) {}
-    fn event(&mut self, view: &View, event: Event) {}
-    fn finish(&mut self, view: &View) -> bool {
-        false
+    fn assumes(&self, assumption: Assumption) -> bool {
+        self.settings.assumptions.contains(assumption)
     }
-    fn alert(&self) -> u32 {
-        0
-    }
-    fn interest(site: &()) -> u32 {
-        0
-    }
-    fn load(&mut self, site: &mut (), at: Phys, size: u32, value: u32) -> bool {
-        true
-    }
-    fn store(&mut self, site: &mut (), at: Phys, size: u32) -> bool {
-        true
-    }
-    fn modify(&mut self, site: &mut (), at: Phys, size: u32, value: u32) -> bool {
-        true
-    }
-    fn push(&mut self, site: &mut (), esp: u32, at: Phys) -> bool {
-        true
-    }
-    fn push_memory(&mut self, site: &mut (), from: Phys, value: u32, esp: u32, at: Phys) -> bool {
-        true
-    }
-    fn call(&mut self, site: &mut (), esp: u32, at: Phys) -> bool {
-        true
-    }
-    fn ret(&mut self, site: &mut (), at: Phys) -> bool {
-        true
-    }
-    fn grow(&mut self, site: &mut (), esp: u32, at: Phys, len: u32) -> bool {
-        true
-    }
-    fn copy(&mut self, site: &mut (), from: Phys, to: Phys, size: u32) -> bool {
-        true
+
+    fn checks_aliases(&self) -> bool {
+        self.settings.variant != Variant::Plain && !self.assumes(Assumption::Alias)
     }
 }

@@ -1,0 +1,219 @@
+//! The built-in families: whether *every* member's `from_byte` is defined on some bytes, judged from their shadow.
+
+use super::Checker;
+use super::origin::Deed;
+use super::registers::Fault;
+use super::shadow::Cell;
+use super::shape::Expected;
+use super::tag::{Scalar, Tag};
+use crate::address::{Phys, Virt};
+use crate::debuginfo::ScalarKind;
+use crate::machine::observer::View;
+use crate::semantics::{Assumption, Variant};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Bytes with these tags decode, whatever their values.
+    Always,
+    /// These bytes decode, for a reason beyond their tags.
+    Here,
+    /// They do not, and the writer of the byte at this index is to blame.
+    Undefined(Fault, usize),
+}
+
+/// The specified bytes of one scalar that a load covers.
+pub struct Reading<'a> {
+    pub expected: &'a Expected,
+    pub cells: &'a [Cell],
+    pub bytes: &'a [u8],
+    pub virt: Virt,
+    pub phys: Phys,
+}
+
+/// How one byte relates to the scalar that is expected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fit {
+    Anything,
+    /// The right byte of a type that decodes as this one.
+    Right,
+    /// The same, but copied without the rest of its scalar.
+    RightAlone,
+    Fill,
+    Char,
+    Foreign,
+    /// The right byte of another type of the same size.
+    OtherType,
+    Piece,
+}
+
+fn is_integer(kind: ScalarKind) -> bool {
+    matches!(kind, ScalarKind::Char | ScalarKind::Integer)
+}
+
+impl Checker {
+    pub(super) fn decode(&self, reading: &Reading, view: &View) -> Verdict {
+        let expected = reading.expected;
+        if expected.raw && expected.scalar.kind == ScalarKind::Char && self.assumes(Assumption::Bytes) {
+            return Verdict::Always;
+        }
+        if expected.scalar.bound.is_some()
+            && let Some((fault, culprit)) = self.broken_binding(reading)
+        {
+            return Verdict::Undefined(fault, culprit);
+        }
+        match self.decode_plain(reading, view) {
+            Verdict::Undefined(..) if self.assumes(Assumption::Zero) && reading.bytes.iter().all(|&byte| byte == 0) => {
+                Verdict::Here
+            }
+            Verdict::Undefined(Fault::OtherType | Fault::Pieces, _) if self.lies_in_static_union(reading) => {
+                Verdict::Here
+            }
+            // Whether a copy of a bound scalar decodes depends on its origin.
+            Verdict::Always if expected.scalar.bound.is_some() && reading.cells.iter().any(|c| c.tag.is_copied()) => {
+                Verdict::Here
+            }
+            verdict => verdict,
+        }
+    }
+
+    /// What the address-dependent and protected encodings add for a bound scalar.
+    fn broken_binding(&self, reading: &Reading) -> Option<(Fault, usize)> {
+        let start = usize::from(reading.expected.start);
+        let mapping = reading.virt.0.wrapping_sub(reading.phys.0);
+        reading.cells.iter().enumerate().find_map(|(index, cell)| {
+            if cell.tag.original() != reading.expected.tag_at(start + index) {
+                return None;
+            }
+            let fault = match (self.settings.variant, self.origins.get(cell.origin).deed) {
+                (Variant::Plain, _) => return None,
+                (_, Deed::MappedStore(stored)) if stored != mapping => Fault::Alias,
+                _ if !cell.tag.is_copied() => return None,
+                (Variant::Address, Deed::BoundCopy { displacement: 0, .. }) => return None,
+                (_, Deed::BoundCopy { displacement: 0, .. }) => Fault::Restored,
+                _ => Fault::Copy,
+            };
+            Some((fault, index))
+        })
+    }
+
+    fn decode_plain(&self, reading: &Reading, view: &View) -> Verdict {
+        let scalar = reading.expected.scalar;
+        let mut fits = [Fit::Anything; super::registers::WIDEST];
+        let fits = &mut fits[..reading.cells.len()];
+        for (index, (fit, cell)) in fits.iter_mut().zip(reading.cells).enumerate() {
+            *fit = self.fit(cell.tag, scalar, usize::from(reading.expected.index) + index);
+        }
+        let first = |wanted: &[Fit]| fits.iter().position(|fit| wanted.contains(fit));
+        let has = |wanted: Fit| fits.contains(&wanted);
+
+        if let Some(wrong) = first(&[Fit::OtherType, Fit::Piece]) {
+            let whole = fits.iter().all(|fit| matches!(fit, Fit::OtherType | Fit::Anything));
+            // Where something broke into a value of another type, the last to write is the intruder.
+            let intruder = first(&[Fit::Fill, Fit::Char, Fit::Foreign]).filter(|_| !has(Fit::Piece));
+            return Verdict::Undefined(if whole { Fault::OtherType } else { Fault::Pieces }, intruder.unwrap_or(wrong));
+        }
+        let loose_bytes_decode = is_integer(scalar.kind) && self.assumes(Assumption::Bytes);
+        if has(Fit::Right)
+            && let Some(intruder) = first(&[Fit::Fill, Fit::Char, Fit::Foreign, Fit::RightAlone])
+        {
+            // C lets a program patch a byte of an integer, or read a short one into a zeroed variable. A run of
+            // bytes that comes from outside and stops halfway is neither.
+            let rest_is_zero = fits.iter().zip(reading.bytes).all(|(fit, byte)| *fit != Fit::Right || *byte == 0);
+            let patched = match fits[intruder] {
+                Fit::Foreign => rest_is_zero && self.assumes(Assumption::Foreign),
+                _ => true,
+            };
+            let allowed = loose_bytes_decode && patched && !self.run_crosses_border(reading, fits);
+            return if allowed { Verdict::Here } else { Verdict::Undefined(Fault::Pieces, intruder) };
+        }
+        if let Some(foreign) = first(&[Fit::Foreign]) {
+            let initial = reading.cells.iter().all(|cell| cell.tag != Tag::FOREIGN);
+            if !self.assumes(Assumption::Foreign) || scalar.bound.is_some() && !initial {
+                return Verdict::Undefined(Fault::Foreign, foreign);
+            }
+        }
+        let Some(loose) = first(&[Fit::Fill, Fit::Char]).filter(|_| !loose_bytes_decode) else {
+            return Verdict::Always;
+        };
+        // A store to a part of the value, or a short read from a device, may complete a fill.
+        if !has(Fit::Char) && (has(Fit::Anything) || has(Fit::Foreign)) {
+            return Verdict::Always;
+        }
+        let one_write = fits
+            .iter()
+            .zip(reading.cells)
+            .all(|(fit, cell)| *fit == fits[0] && (*fit == Fit::Fill || cell.origin == reading.cells[0].origin));
+        let constant = one_write && (has(Fit::Fill) || self.is_filled_by_loop(reading, 1, view));
+        let fault = match reading.cells.len() {
+            _ if constant => Fault::Constant,
+            1 if scalar.size == 1 => Fault::OtherType,
+            _ => Fault::Pieces,
+        };
+        Verdict::Undefined(fault, loose)
+    }
+
+    fn fit(&self, tag: Tag, expected: Scalar, index: usize) -> Fit {
+        match (tag, self.tags.meaning(tag)) {
+            (Tag::FILL, _) => Fit::Fill,
+            (Tag::FOREIGN | Tag::LOADED, _) => Fit::Foreign,
+            (_, None) => Fit::Anything,
+            (_, Some((found, at))) => {
+                let aligned = found.size == expected.size && usize::from(at) == index;
+                match aligned && self.decodes_as(found, expected) {
+                    true if tag.is_copied() && found.size > 1 => Fit::RightAlone,
+                    true => Fit::Right,
+                    false if found.kind == ScalarKind::Char => Fit::Char,
+                    false if aligned => Fit::OtherType,
+                    false => Fit::Piece,
+                }
+            }
+        }
+    }
+
+    /// Whether the assumptions let a whole `found` be read as an `expected` of its size.
+    fn decodes_as(&self, found: Scalar, expected: Scalar) -> bool {
+        let is_number = |kind| is_integer(kind) || kind == ScalarKind::Enum;
+        found.ty == expected.ty
+            || match (found.kind, expected.kind) {
+                (ScalarKind::Pointer, ScalarKind::Pointer) => {
+                    self.assumes(Assumption::VoidPointer) && self.program.pointers_related(found.ty, expected.ty)
+                }
+                (ScalarKind::Pointer, ScalarKind::Integer) => self.assumes(Assumption::PointerBits),
+                // C's `_Bool` and C++'s `bool` are one type under two names.
+                (ScalarKind::Bool, ScalarKind::Bool) | (ScalarKind::Float, ScalarKind::Float) => true,
+                (found, expected) => is_number(found) && is_number(expected) && self.assumes(Assumption::Sign),
+            }
+    }
+
+    /// Whether the write that changed one end of the value also changed the byte beyond that end.
+    fn run_crosses_border(&self, reading: &Reading, fits: &[Fit]) -> bool {
+        let last = fits.len() - 1;
+        [(0, u32::MAX), (last, last as u32 + 1)].into_iter().any(|(end, beyond)| {
+            let neighbour = self.shadow.get(reading.phys.plus(beyond));
+            fits[end] != Fit::Right && !neighbour.tag.is_special() && neighbour.origin == reading.cells[end].origin
+        })
+    }
+
+    /// Whether one instruction stored one value, of `unit` bytes, several times over around the reading.
+    pub(super) fn is_filled_by_loop(&self, reading: &Reading, unit: u32, view: &View) -> bool {
+        const REPEATS: usize = 4;
+        let same = |step: i32| {
+            let at = reading.phys.plus((step * unit as i32) as u32);
+            self.shadow.get(at).origin == reading.cells[0].origin
+                && view.ram.get(at, unit) == reading.bytes.get(..unit as usize)
+        };
+        let after = (0..REPEATS as i32 + reading.bytes.len() as i32).take_while(|&step| same(step)).count();
+        let before = (1..REPEATS as i32).take_while(|&step| same(-step)).count();
+        after * unit as usize >= reading.bytes.len() && before + after >= REPEATS
+    }
+
+    /// An instruction that is handed a pointer to a member cannot know of the union around it.
+    fn lies_in_static_union(&self, reading: &Reading) -> bool {
+        let in_union = || {
+            let symbol = self.program.symbol_at(reading.virt)?;
+            let offset = reading.virt.0.wrapping_sub(symbol.address.0);
+            Some(self.program.leaves(symbol.ty?, offset..offset.saturating_add(1)).iter().any(|leaf| leaf.in_union))
+        };
+        self.assumes(Assumption::Union) && in_union() == Some(true)
+    }
+}

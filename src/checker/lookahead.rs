@@ -1,0 +1,46 @@
+//! Looks a few instructions past a load, to see what becomes of its value.
+
+use iced_x86::{Decoder, DecoderOptions, FlowControl, InstructionInfoFactory};
+
+use super::flow::{Flow, Operand, Uses};
+use super::registers::Gpr;
+use crate::address::Virt;
+use crate::machine::cpu::ESP;
+use crate::machine::observer::{Code, View};
+
+const WINDOW: u32 = 48;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// It goes into arithmetic or an address first, so the load is a read and no step of a copy.
+    Consumed,
+    /// It becomes the stack pointer.
+    Esp,
+    Unknown,
+}
+
+pub fn fate(code: &Code, loaded: Gpr, view: &View, info: &mut InstructionInfoFactory) -> Fate {
+    let len = code.instruction.len() as u32;
+    // The next page may be mapped otherwise by the time that this one runs.
+    let window = code.pc.left_in_page().saturating_sub(len).min(WINDOW);
+    let Some(bytes) = view.ram.get(code.phys.plus(len), window) else { return Fate::Unknown };
+    let (Virt(start), register) = (code.pc.plus(len), 1 << loaded.index);
+    for instruction in Decoder::with_ip(32, bytes, start.into(), DecoderOptions::NONE) {
+        if !matches!(instruction.flow_control(), FlowControl::Next | FlowControl::ConditionalBranch) {
+            break;
+        }
+        let uses = Uses::of(&instruction, info.info(&instruction));
+        let is_input = uses.inputs.iter().any(|input| input.registers() == register);
+        match Flow::of(&instruction, &uses) {
+            Flow::Nothing => {}
+            Flow::Move { to, .. } if is_input && to == Operand::Gpr(Gpr::whole(ESP)) => return Fate::Esp,
+            Flow::Compute { .. } | Flow::Address(_) | Flow::BitTest { .. } | Flow::Mix if is_input => {
+                return Fate::Consumed;
+            }
+            _ if uses.addresses & register != 0 => return Fate::Consumed,
+            _ if is_input || uses.written() & register != 0 => break,
+            _ => {}
+        }
+    }
+    Fate::Unknown
+}

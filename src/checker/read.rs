@@ -1,0 +1,280 @@
+//! A load: from the shadow of memory to the lanes of a register.
+//!
+//! Moving is not reading. A load that does not decode raises nothing, but puts the fault in its lanes.
+
+use super::Checker;
+use super::decode::{Reading, Verdict};
+use super::loads::Load;
+use super::origin::Origin;
+use super::quick::Outcome;
+use super::registers::{Fault, Lane, Lanes, PLAIN, WIDEST};
+use super::shadow::Cell;
+use super::shape::{Expected, Place, Shape};
+use super::site::Site;
+use super::tag::{Tag, pack};
+use crate::address::Phys;
+use crate::debuginfo::ScalarKind;
+use crate::machine::observer::{Access, View};
+use crate::semantics::Assumption;
+
+const UNKNOWN: Cell = Cell { tag: Tag::ANY, origin: Origin::PROCESSOR };
+
+/// Packs a lane that is in transit into the origin of an [`Tag::IN_TRANSIT`] byte.
+#[inline]
+pub fn pack_lane(lane: &Lane) -> Origin {
+    Origin(u32::from(lane.tag.0) | u32::from(lane.width) << 16)
+}
+
+#[inline]
+pub fn unpack_lane(origin: Origin) -> Lane {
+    Lane::in_transit(Tag(origin.0 as u16), (origin.0 >> 16) as u8)
+}
+
+/// A load in progress.
+struct Fetched {
+    size: usize,
+    /// With held lanes and return addresses resolved to what they hold.
+    cells: [Cell; WIDEST],
+    bytes: [u8; WIDEST],
+    held: [Option<Lane>; WIDEST],
+    lanes: Lanes,
+    /// The bytes whose lanes need a record of this load.
+    recorded: u16,
+    /// The outcome follows from the tags alone.
+    repeatable: bool,
+}
+
+impl Checker {
+    /// The lane that a local holds at `at`.
+    pub(super) fn held_lane(&self, at: Phys, cell: Cell) -> Option<Lane> {
+        match cell.tag {
+            Tag::HELD => self.held.get(&at).copied(),
+            Tag::IN_TRANSIT => Some(unpack_lane(cell.origin)),
+            _ => None,
+        }
+    }
+
+    /// The shadow of a byte as any instruction but its own function's sees it.
+    pub(super) fn resolved(&self, at: Phys) -> Cell {
+        let cell = self.shadow.get(at);
+        match self.held_lane(at, cell) {
+            Some(lane) if lane.fault.is_some() => Cell { tag: lane.tag, origin: lane.origin },
+            _ if cell.tag.is_return() || matches!(cell.tag, Tag::HELD | Tag::IN_TRANSIT) => UNKNOWN,
+            _ => cell,
+        }
+    }
+
+    pub(super) fn read(&mut self, site: &Site, access: &Access, view: &View) -> Lanes {
+        let (shape, size) = (&site.read, (access.size as usize).min(WIDEST));
+        let mut tags = [Tag::ANY; WIDEST];
+        let mut load = Fetched {
+            size,
+            cells: [UNKNOWN; WIDEST],
+            bytes: [0xff; WIDEST],
+            held: [None; WIDEST],
+            lanes: PLAIN,
+            recorded: 0,
+            repeatable: size == usize::from(shape.size),
+        };
+        for (index, tag) in tags[..size].iter_mut().enumerate() {
+            let at = access.byte(index as u32);
+            let cell = self.shadow.get(at);
+            (*tag, load.cells[index]) = (cell.tag, cell);
+            if cell.tag.is_special() {
+                load.held[index] = self.held_lane(at, cell);
+                load.cells[index] = self.resolved(at);
+                load.repeatable &= cell.tag.is_return();
+            }
+            load.bytes[index] = view.ram.get(at, 1).map_or(0xff, |byte| byte[0]);
+        }
+        if load.cells[..size].iter().any(|cell| cell.tag == Tag::FREED) {
+            self.read_freed(site, access, &mut load, view);
+        }
+        if size == usize::from(shape.size) {
+            shape.parts.iter().for_each(|part| self.read_part(shape, part, access, &mut load, view));
+            self.read_union(shape, access, &mut load, view);
+        }
+        (0..size).for_each(|index| Self::read_byte(site, index, &mut load));
+        self.record(site, access, &mut load, view);
+        if load.repeatable && size <= 4 {
+            let outcome = Outcome::of(&load.lanes[..size], &tags[..size]);
+            self.verdicts.remember(site.read_id, pack(&tags[..size]), outcome);
+        }
+        self.tracer.note_read(access, &load.lanes);
+        load.lanes
+    }
+
+    /// No correct program touches freed memory, so this one finding does not wait for a use.
+    fn read_freed(&mut self, site: &Site, access: &Access, load: &mut Fetched, view: &View) {
+        if load.cells[0].tag == Tag::FREED && !self.allocators.is_running(view) {
+            self.raise_freed(&Self::new_record(site, access, load, view), view);
+        }
+        load.cells.iter_mut().filter(|cell| cell.tag == Tag::FREED).for_each(|cell| *cell = UNKNOWN);
+    }
+
+    fn judge(&self, part: &Expected, access: &Access, load: &Fetched, view: &View) -> Verdict {
+        let (cells, bytes) = (&load.cells[part.bytes()], &load.bytes[part.bytes()]);
+        let start = u32::from(part.start);
+        let reading = Reading { expected: part, cells, bytes, virt: access.virt.plus(start), phys: access.byte(start) };
+        match self.decode(&reading, view) {
+            Verdict::Undefined(Fault::OtherType | Fault::Pieces, culprit)
+                if self.is_filled_by_loop(&reading, bytes.len() as u32, view)
+                    && self.tags.meaning(cells[0].tag).is_some_and(|(found, _)| {
+                        found.kind == ScalarKind::Integer && found.size as usize == bytes.len()
+                    }) =>
+            {
+                Verdict::Undefined(Fault::Constant, culprit)
+            }
+            verdict => verdict,
+        }
+    }
+
+    fn read_part(&mut self, shape: &Shape, part: &Expected, access: &Access, load: &mut Fetched, view: &View) {
+        let exact = part.bytes().all(|byte| load.cells[byte].tag == part.tag_at(byte));
+        if exact && !(self.checks_aliases() && part.scalar.bound.is_some()) {
+            return;
+        }
+        let is_own = shape.place != Place::Object && load.held[part.bytes()].iter().any(Option::is_some);
+        let verdict = match load.cells[part.bytes()].iter().any(|cell| cell.tag.unset_bits() != 0) {
+            true => Verdict::Here,
+            false if is_own => return,
+            false => self.judge(part, access, load, view),
+        };
+        load.repeatable &= verdict == Verdict::Always;
+        if let Verdict::Undefined(fault, culprit) = verdict {
+            return Self::fail(part, fault, culprit, load);
+        }
+        if part.scalar.bound.is_some() {
+            self.bind_in_place(part, access, load);
+        } else if part.raw && shape.may_move && shape.place == Place::Object {
+            // A typed read through a plain pointer is no bitwise copy, even of a bound scalar.
+            let typed_read = load.cells[part.bytes()].iter().all(|cell| {
+                self.tags.meaning(cell.tag).is_some_and(|(found, _)| {
+                    found.ty == part.scalar.ty || [found.kind, part.scalar.kind] == [ScalarKind::Pointer; 2]
+                }) && !(cell.tag.is_bound() && cell.tag.is_copied())
+            });
+            if !typed_read {
+                part.bytes().for_each(|byte| Self::move_on(byte, load));
+            }
+        }
+    }
+
+    fn fail(part: &Expected, fault: Fault, culprit: usize, load: &mut Fetched) {
+        for byte in part.bytes() {
+            Self::move_on(byte, load);
+            load.lanes[byte].fault = Some(fault);
+            load.lanes[byte].culprit = part.start + culprit as u8;
+            load.recorded |= 1 << byte;
+        }
+    }
+
+    fn move_on(byte: usize, load: &mut Fetched) {
+        let Cell { tag, origin } = load.cells[byte];
+        load.lanes[byte] = Lane::in_transit(tag, load.size as u8);
+        (load.lanes[byte].origin, load.lanes[byte].index) = (origin, byte as u8);
+        load.recorded |= u16::from(!tag.travels_freely()) << byte;
+    }
+
+    /// A scalar that was set through a plain pointer, or zeroed, is bound from its first read as a member.
+    fn bind_in_place(&mut self, part: &Expected, access: &Access, load: &mut Fetched) {
+        let cells = &load.cells[part.bytes()];
+        let same_type = cells.iter().all(|cell| {
+            !cell.tag.is_bound() && self.tags.meaning(cell.tag).is_some_and(|(found, _)| found.ty == part.scalar.ty)
+        });
+        let zeroed = self.assumes(Assumption::Zero)
+            && part.bytes().len() == part.scalar.size as usize
+            && load.bytes[part.bytes()].iter().all(|&byte| byte == 0)
+            && cells.iter().all(|cell| cell.tag.is_whole_byte());
+        // Zeros with these tags must come here again.
+        load.repeatable &= !same_type && !cells.iter().all(|cell| matches!(cell.tag, Tag::FILL | Tag::LOADED));
+        if same_type || zeroed && cells.iter().all(|cell| matches!(cell.tag, Tag::FILL | Tag::LOADED)) {
+            for (byte, cell) in part.bytes().zip(cells) {
+                self.shadow.set(access.byte(byte as u32), Cell { tag: part.tag_at(byte), origin: cell.origin });
+            }
+        }
+    }
+
+    fn read_union(&self, shape: &Shape, access: &Access, load: &mut Fetched, view: &View) {
+        if load.cells[..load.size].iter().any(|cell| cell.tag.is_special()) {
+            return;
+        }
+        let mut failure = None;
+        for member in &shape.members {
+            match self.judge(member, access, load, view) {
+                Verdict::Always => return,
+                Verdict::Here => load.repeatable = false,
+                // Other members account for any type, but not for junk.
+                Verdict::Undefined(fault, culprit) => {
+                    load.repeatable &= load.cells[member.bytes()].iter().all(|cell| cell.tag.is_typed());
+                    if fault == Fault::Constant || !self.assumes(Assumption::Union) {
+                        failure = failure.or(Some((member, fault, culprit)));
+                        continue;
+                    }
+                }
+            }
+            return;
+        }
+        if let Some((member, fault, culprit)) = failure {
+            Self::fail(member, fault, culprit, load);
+        }
+    }
+
+    /// What holds for each byte, whatever part covers it.
+    fn read_byte(site: &Site, byte: usize, load: &mut Fetched) {
+        let (shape, tag) = (&site.read, load.cells[byte].tag);
+        let raw = shape.part_at(byte).is_none_or(|part| part.raw);
+        match (load.held[byte], shape.place) {
+            (Some(lane), Place::Local | Place::Parameter) if lane.fault.is_some() => {
+                load.lanes[byte] = lane;
+                // An argument is a read of its own, which is the one that the callee's author can see.
+                load.recorded |= u16::from(shape.place == Place::Parameter && !shape.parts.is_empty()) << byte;
+            }
+            (Some(lane), Place::Local | Place::Parameter) => {
+                if raw && shape.may_move || lane.tag == Tag::SAVED_ESP {
+                    load.lanes[byte] = lane;
+                }
+            }
+            _ if tag.unset_bits() != 0 => {
+                Self::move_on(byte, load);
+                load.lanes[byte].fault = Some(Fault::Unset);
+            }
+            _ if !load.lanes[byte].is_plain() => {}
+            _ if site.feeds_esp => {
+                Self::move_on(byte, load);
+                load.recorded |= 1 << byte;
+            }
+            _ if !shape.may_move => {}
+            (_, Place::Bulk) => Self::move_on(byte, load),
+            _ if tag == Tag::SAVED_ESP => Self::move_on(byte, load),
+            // Without a type, a single byte is still a step of a copy. Of a word, nothing can be said.
+            (_, Place::Object) if shape.parts.is_empty() && load.size == 1 => Self::move_on(byte, load),
+            (_, Place::Object) if shape.parts.is_empty() => {
+                load.lanes[byte] = Lane::in_transit(Tag::ANY, load.size as u8);
+            }
+            _ => {}
+        }
+    }
+
+    fn new_record(site: &Site, access: &Access, load: &Fetched, view: &View) -> Load {
+        Load {
+            site: site.id,
+            access: *access,
+            bytes: load.bytes,
+            cells: load.cells,
+            instruction: view.instructions,
+            earlier: load.held.iter().flatten().find(|lane| lane.fault.is_some()).and_then(|lane| lane.load),
+            counted: false,
+        }
+    }
+
+    fn record(&mut self, site: &Site, access: &Access, load: &mut Fetched, view: &View) {
+        if load.recorded == 0 {
+            return;
+        }
+        load.repeatable = false;
+        let id = self.loads.add(Self::new_record(site, access, load, view));
+        for (byte, lane) in load.lanes.iter_mut().enumerate().filter(|(byte, _)| load.recorded >> byte & 1 != 0) {
+            (lane.load, lane.index) = (Some(id), byte as u8);
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Shadow memory: a tag and an origin for each byte of physical memory.
+//!
+//! Memory is cut into chunks. All chunks with one tag and one origin throughout share their storage,
+//! so a filled page costs a few table entries. The chunks are small because allocators keep a link
+//! in each free page.
+
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+
+use super::origin::Origin;
+use super::tag::Tag;
+use crate::address::Phys;
+
+pub const CHUNK: usize = 64;
+
+/// Marks a table entry whose chunk has no other user, and may be written in place.
+const PRIVATE: u32 = 1 << 31;
+
+#[derive(Clone)]
+#[repr(C, align(64))]
+pub struct Chunk {
+    pub tags: [Tag; CHUNK],
+    pub origins: [Origin; CHUNK],
+}
+
+/// The shadow of one byte.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Cell {
+    pub tag: Tag,
+    pub origin: Origin,
+}
+
+impl Cell {
+    /// What every read beyond memory yields.
+    pub const DEVICE: Cell = Cell { tag: Tag::FOREIGN, origin: Origin::EXTERNAL };
+}
+
+impl Chunk {
+    fn uniform(cell: Cell) -> Self {
+        Self { tags: [cell.tag; CHUNK], origins: [cell.origin; CHUNK] }
+    }
+}
+
+pub struct Shadow {
+    /// An index into `chunks` for each chunk of memory. Zero is the power-on state, so the host need
+    /// not back the entries of memory that the guest leaves alone.
+    table: Vec<u32>,
+    chunks: Vec<Chunk>,
+    unused: Vec<u32>,
+    uniform: FxHashMap<Cell, u32>,
+}
+
+impl Shadow {
+    pub fn new(memory_size: u32) -> Self {
+        Self {
+            table: vec![0; (memory_size as usize).div_ceil(CHUNK)],
+            chunks: vec![Chunk::uniform(Cell { tag: Tag::UNSET, origin: Origin::POWER_ON })],
+            unused: Vec::new(),
+            uniform: FxHashMap::default(),
+        }
+    }
+
+    pub fn covers(&self, at: Phys) -> bool {
+        at.0 as usize / CHUNK < self.table.len()
+    }
+
+    /// The chunk that holds `at`, and the offset of `at` in it.
+    #[inline(always)]
+    pub fn chunk(&self, at: Phys) -> Option<(&Chunk, usize)> {
+        let entry = *self.table.get(at.0 as usize / CHUNK)?;
+        Some((self.chunks.get((entry & !PRIVATE) as usize)?, at.0 as usize % CHUNK))
+    }
+
+    /// The same for writing, if the chunk is not shared.
+    #[inline(always)]
+    pub fn private_chunk(&mut self, at: Phys) -> Option<(&mut Chunk, usize)> {
+        let entry = *self.table.get(at.0 as usize / CHUNK)?;
+        // A shared entry becomes an index far out of range.
+        Some((self.chunks.get_mut((entry ^ PRIVATE) as usize)?, at.0 as usize % CHUNK))
+    }
+
+    /// The same, after giving a shared chunk storage of its own.
+    #[inline]
+    pub fn chunk_mut(&mut self, at: Phys) -> Option<(&mut Chunk, usize)> {
+        let index = at.0 as usize / CHUNK;
+        if *self.table.get(index)? & PRIVATE == 0 {
+            self.unshare(index);
+        }
+        self.private_chunk(at)
+    }
+
+    fn unshare(&mut self, index: usize) {
+        let shared = self.table[index] as usize;
+        let own = match self.unused.pop() {
+            Some(own) => {
+                let [from, to] = self.chunks.get_disjoint_mut([shared, own as usize]).expect("two distinct chunks");
+                to.clone_from(from);
+                own
+            }
+            None => {
+                self.chunks.extend_from_within(shared..=shared);
+                self.chunks.len() as u32 - 1
+            }
+        };
+        self.table[index] = own | PRIVATE;
+    }
+
+    #[inline]
+    pub fn get(&self, at: Phys) -> Cell {
+        self.chunk(at).map_or(Cell::DEVICE, |(chunk, i)| Cell { tag: chunk.tags[i], origin: chunk.origins[i] })
+    }
+
+    #[inline]
+    pub fn set(&mut self, at: Phys, cell: Cell) {
+        if let Some((chunk, i)) = self.chunk_mut(at) {
+            chunk.tags[i] = cell.tag;
+            chunk.origins[i] = cell.origin;
+        }
+    }
+
+    /// The cell that fills the chunk of `at`, if that chunk is shared.
+    #[inline]
+    pub fn uniform_at(&self, at: Phys) -> Option<Cell> {
+        (*self.table.get(at.0 as usize / CHUNK)? & PRIVATE == 0).then(|| self.get(at))
+    }
+
+    /// Sets `len` bytes, as far as they are memory.
+    pub fn fill(&mut self, at: Phys, len: u32, cell: Cell) {
+        let start = at.0 as usize;
+        let end = (start + len as usize).min(self.table.len() * CHUNK);
+        let whole = start.div_ceil(CHUNK)..end / CHUNK;
+        if whole.start > whole.end {
+            return self.fill_within_chunk(start..end, cell);
+        }
+        self.fill_within_chunk(start..whole.start * CHUNK, cell);
+        self.fill_within_chunk(whole.end * CHUNK..end, cell);
+        if !whole.is_empty() {
+            self.share(whole, cell);
+        }
+    }
+
+    fn fill_within_chunk(&mut self, bytes: Range<usize>, cell: Cell) {
+        let at = Phys(bytes.start as u32);
+        if bytes.is_empty() || self.uniform_at(at) == Some(cell) {
+            return;
+        }
+        if let Some((chunk, i)) = self.chunk_mut(at) {
+            chunk.tags[i..i + bytes.len()].fill(cell.tag);
+            chunk.origins[i..i + bytes.len()].fill(cell.origin);
+        }
+    }
+
+    fn share(&mut self, entries: Range<usize>, cell: Cell) {
+        let shared = *self.uniform.entry(cell).or_insert_with(|| {
+            self.chunks.push(Chunk::uniform(cell));
+            self.chunks.len() as u32 - 1
+        });
+        for entry in &mut self.table[entries] {
+            if *entry & PRIVATE != 0 {
+                self.unused.push(*entry & !PRIVATE);
+            }
+            *entry = shared;
+        }
+    }
+
+    /// Shares the chunk of `at` again if it has become uniform, as it does under a loop that fills or copies.
+    pub fn compact(&mut self, at: Phys) {
+        let Some((chunk, _)) = self.private_chunk(at) else { return };
+        let cell = Cell { tag: chunk.tags[0], origin: chunk.origins[0] };
+        if chunk.tags == [cell.tag; CHUNK] && chunk.origins == [cell.origin; CHUNK] {
+            let index = at.0 as usize / CHUNK;
+            self.share(index..index + 1, cell);
+        }
+    }
+}
+
+/// Cuts `len` bytes from `at` at the chunk borders, into each piece's address and length.
+pub fn pieces(at: Phys, len: u32) -> impl Iterator<Item = (Phys, u32)> {
+    let mut done = 0;
+    std::iter::from_fn(move || {
+        let start = at.plus(done);
+        let piece = (CHUNK as u32 - start.0 % CHUNK as u32).min(len - done);
+        done += piece;
+        (piece > 0).then_some((start, piece))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn agrees_with_a_flat_array() {
+        const SIZE: u32 = 1024;
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut shadow = Shadow::new(SIZE);
+        let mut flat = vec![shadow.get(Phys(0)); SIZE as usize];
+        for _ in 0..2000 {
+            let cell = Cell { tag: Tag(random.u16(..3)), origin: Origin(random.u32(..2)) };
+            let (at, len) = (random.u32(..SIZE + 80), if random.bool() { 1 } else { random.u32(..300) });
+            if len == 1 {
+                shadow.set(Phys(at), cell);
+            } else {
+                shadow.fill(Phys(at), len, cell);
+            }
+            shadow.compact(Phys(random.u32(..SIZE)));
+            flat.iter_mut().skip(at as usize).take(len as usize).for_each(|byte| *byte = cell);
+            assert!((0..SIZE).all(|at| shadow.get(Phys(at)) == flat[at as usize]));
+        }
+        assert_eq!(shadow.get(Phys(SIZE)), Cell::DEVICE);
+    }
+
+    #[test]
+    fn filled_memory_shares_one_chunk() {
+        let mut shadow = Shadow::new(1 << 24);
+        let junk = Cell { tag: Tag::FILL, origin: Origin::EXTERNAL };
+        for _ in 0..3 {
+            shadow.fill(Phys(0), 1 << 24, junk);
+            shadow.set(Phys(4096), Cell::DEVICE);
+        }
+        assert_eq!(shadow.chunks.len(), 3);
+    }
+}
