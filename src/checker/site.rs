@@ -229,7 +229,7 @@ impl Checker {
         site.is_data = site.typing.compiled && !on_stack && !in_bulk;
         let stack = Shape::untyped(pushed.unsigned_abs().min(4) as u8, Place::Local);
         (site.read, site.write) = match pushed {
-            ..0 if explicit => (operand, stack),
+            ..=-1 if explicit => (operand, stack),
             1.. if explicit => (stack, operand),
             _ => (operand.clone(), operand),
         };

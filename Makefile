@@ -1,0 +1,34 @@
+# Each target installs the Debian packages that it needs and that are missing.
+
+BUILD_PACKAGES = build-essential cmake libclang-dev pkg-config
+TEST_PACKAGES = clang csmith gcc-multilib gdb grub-invaders libcsmith-dev multiboot python3 qemu-system-x86
+BENCH_PACKAGES = gcc-multilib gdb qemu-system-x86 valgrind
+
+TYSEM = $(or $(CARGO_TARGET_DIR),target)/release/tysem
+
+.PHONY: build demo install test lint bench build-packages
+
+build: build-packages
+	cargo build --release --locked
+
+demo: build
+	$(TYSEM) replay ipc-memcpy
+
+install: build-packages
+	cargo install --locked --path .
+
+test: build-packages
+	@scripts/install-packages $(TEST_PACKAGES)
+	cargo test --locked
+
+lint: build-packages
+	cargo fmt --check
+	cargo check --locked
+	cargo clippy --locked --all-targets -- -D warnings
+
+bench: build-packages
+	@scripts/install-packages $(BENCH_PACKAGES)
+	cargo bench --locked
+
+build-packages:
+	@scripts/install-packages $(BUILD_PACKAGES)
