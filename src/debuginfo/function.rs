@@ -29,6 +29,7 @@ pub struct Signature {
 }
 
 /// The inside of a function.
+#[derive(Default)]
 pub struct Body {
     /// The function itself, then the inlined calls, each after its caller.
     pub calls: Vec<Call>,

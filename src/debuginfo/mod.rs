@@ -250,6 +250,10 @@ impl Program {
         self.types.borrow().get(ty).clone()
     }
 
+    pub fn array_of(&self, element: TypeId, count: u32) -> TypeId {
+        self.types.borrow_mut().array_of(element, count)
+    }
+
     /// The type as a programmer would write it: `TCB *`.
     pub fn type_name(&self, ty: TypeId) -> String {
         self.types.borrow().name(ty)

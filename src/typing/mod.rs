@@ -1,10 +1,38 @@
 //! From an instruction to the type of its access. The type never comes from what lies in memory.
+//!
+//! A function is analysed in three steps. `flow` gives each address a symbolic value and collects
+//! `hints` on what the symbols point to. `meaning` carries those through sums, loads and merges.
+//! `access` fits each operand to the types that its address may have, and keeps what they agree on.
 
+mod access;
+mod dominators;
+mod fit;
+mod flow;
+mod frame;
+mod function;
+mod graph;
+mod hints;
+mod listing;
+mod meaning;
+mod offset;
+mod routine;
+mod sites;
+mod transfer;
+mod value;
+
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use iced_x86::Instruction;
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use crate::debuginfo::{Pc, Program, TypeId};
+use crate::debuginfo::{FileId, Pc, Program, TypeId};
+use flow::Flow;
+use function::Function;
+use graph::Graph;
+use meaning::Meanings;
+use routine::{Routine, Routines, looks_like_assembly};
 
 /// What kind of place an access names, which decides whether a move through it can be a bytewise copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,6 +74,8 @@ pub struct AccessType {
     pub object: Option<(TypeId, u32)>,
     /// The name of the local variable or parameter that holds the operand.
     pub variable: Option<Rc<str>>,
+    /// It belongs to an inlined `memcpy` or the like, so it moves bytes however wide it is.
+    pub bytewise: bool,
 }
 
 /// What the analysis knows of one instruction.
@@ -65,17 +95,69 @@ pub struct Site {
     pub masks_esp: Option<TypeId>,
 }
 
+/// The sites of one function that say more than that they are compiled, by link address.
+struct Analysed {
+    compiled: bool,
+    sites: Vec<(u32, Site)>,
+}
+
 /// Analyses each function once, when its first instruction is asked for.
 pub struct Typing {
     program: Rc<Program>,
+    routines: FxHashMap<FileId, Routines>,
+    /// Each range of code by its start, with its end.
+    analysed: BTreeMap<(FileId, u32), (u32, Rc<Analysed>)>,
 }
 
 impl Typing {
     pub fn new(program: Rc<Program>) -> Self {
-        Self { program }
+        Self { program, routines: FxHashMap::default(), analysed: BTreeMap::new() }
     }
 
     pub fn site(&mut self, pc: Pc) -> Site {
-        todo!()
+        let address = self.program.link_address(pc);
+        let Some(function) = pc.file.and_then(|file| self.function_at(file, address)) else { return Site::default() };
+        match function.sites.binary_search_by_key(&address, |(address, _)| *address) {
+            Ok(index) => function.sites[index].1.clone(),
+            Err(_) => Site { compiled: function.compiled, ..Site::default() },
+        }
     }
+
+    fn function_at(&mut self, file: FileId, address: u32) -> Option<Rc<Analysed>> {
+        let before = self.analysed.range((file, 0)..=(file, address)).next_back();
+        if let Some((_, (_, function))) = before.filter(|(_, (end, _))| address < *end) {
+            return Some(function.clone());
+        }
+        let program = &self.program;
+        let routines = self.routines.entry(file).or_insert_with(|| Routines::new(program.clone(), file));
+        let routine = routines.covering(address)?;
+        let instructions = routines.decode(&routine.code);
+        let compiled =
+            routine.signature.is_some() || !program.is_assembly(file, address) && !looks_like_assembly(&instructions);
+        let sites = compiled.then(|| analyse(program, routines, &routine, instructions)).flatten();
+        let function = Rc::new(Analysed { compiled, sites: sites.unwrap_or_default() });
+        self.analysed.extend(routine.code.iter().map(|code| ((file, code.start), (code.end, function.clone()))));
+        Some(function)
+    }
+}
+
+fn analyse(
+    program: &Program,
+    routines: &mut Routines,
+    routine: &Routine,
+    instructions: Vec<Instruction>,
+) -> Option<Vec<(u32, Site)>> {
+    let file = routines.file;
+    let body = program.body(file, routine.entry).unwrap_or_default();
+    let function = Function::new(program, file, routine, &body, Graph::new(instructions, routine.entry, routines)?);
+    let flow = Flow::of(&function, routines)?;
+    let sites = Meanings::solve(&function, &flow, routines).sites();
+    let instructions = &function.graph.instructions;
+    tracing::trace!(
+        "{}:\n{}",
+        body.calls.first().map_or("a function without DWARF", |call| &call.name),
+        listing::listing(program, instructions, &sites)
+    );
+    let plain = Site { compiled: true, ..Site::default() };
+    Some(instructions.iter().map(Instruction::ip32).zip(sites).filter(|(_, site)| *site != plain).collect())
 }

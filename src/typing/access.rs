@@ -1,0 +1,256 @@
+//! Decides the type of one access from all readings of its address. In doubt, it is unknown.
+
+use std::rc::Rc;
+
+use iced_x86::Register;
+
+use super::fit::{Fit, Fitter, Probe, search};
+use super::frame::{Home, Origins};
+use super::hints::Evidence;
+use super::meaning::{Base, Meaning, Meanings, Pointer};
+use super::offset::Offset;
+use super::value::{Cell, Definition, Symbol, Value, is_argument};
+use super::{AccessType, Part, Role};
+use crate::debuginfo::{Kind, POINTER_SIZE, ScalarKind, TypeId};
+
+/// Whatever these do when they are inlined, they do to bytes.
+const BYTE_ROUTINES: [&str; 7] = ["memcpy", "memmove", "mempcpy", "memset", "bcopy", "bzero", "memcmp"];
+
+/// What stands behind a reading, weakest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    /// A `void *`, through which a byte is accessed.
+    Untyped,
+    Use,
+    /// A `char *`, which may point to anything.
+    Bytes,
+    Declaration,
+}
+
+struct Reading {
+    fit: Fit,
+    rank: Rank,
+    /// The access names a global or a local, and does not go through a pointer.
+    is_named: bool,
+    variable: Option<Rc<str>>,
+}
+
+impl Meanings<'_> {
+    pub fn access_type(&self, index: usize, writes: bool) -> AccessType {
+        let point = &self.flow.points[index];
+        let instruction = &self.function.graph.instructions[index];
+        let Some(address) = point.operands.address else {
+            let on_stack = instruction.is_stack_instruction();
+            return AccessType {
+                on_stack,
+                role: if on_stack { Role::Local } else { Role::Element },
+                ..AccessType::default()
+            };
+        };
+        let Some(meaning) = self.address_meaning(index) else { return AccessType::default() };
+        let on_stack = meaning.pointers.iter().any(|it| matches!(it.base, Base::Stack(_)));
+        let is_slot = self.flow.symbols.is_on_stack(self.flow.symbols.resolve(address));
+        let role = if is_slot { Role::Local } else { Role::Element };
+        let unknown = AccessType { on_stack, role, ..AccessType::default() };
+        let Some(probe) = Probe::of(instruction, writes, self.function.is_optimised()) else { return unknown };
+        if self.function.signature().is_none_or(|it| it.is_folded) {
+            return unknown;
+        }
+        if self.is_bytewise(index, address, is_slot) {
+            let parts = (probe.size == 1).then_some(byte_part(TypeId::CHAR)).into_iter().collect();
+            return AccessType { parts, role: Role::Element, bytewise: true, ..unknown };
+        }
+        let Some(reading) = self.choose(self.readings(index, &meaning, probe)) else { return unknown };
+        if self.suggests_cast(index, &reading) {
+            return unknown;
+        }
+        let object = Some(reading.fit.object).filter(|_| !matches!(reading.rank, Rank::Untyped | Rank::Bytes));
+        AccessType { parts: reading.fit.parts, role: reading.fit.role, object, variable: reading.variable, ..unknown }
+    }
+
+    fn address_meaning(&self, index: usize) -> Option<Meaning> {
+        let mut meaning = self.at(self.flow.points[index].operands.address?, index)?;
+        // Data of one processor is addressed by its symbol, from a base that is not known.
+        if matches!(self.function.graph.instructions[index].segment_prefix(), Register::FS | Register::GS) {
+            meaning.pointers.clear();
+        }
+        Some(meaning)
+    }
+
+    fn readings(&self, index: usize, meaning: &Meaning, probe: Probe) -> Vec<Reading> {
+        let fitter = Fitter { program: self.function.program, probe };
+        let global = search(&meaning.number, |address| {
+            let (ty, offset) = self.function.global_at(address)?;
+            fitter.in_object(ty, offset, &meaning.number.strides)
+        });
+        let named = global.map(|fit| Reading { fit, rank: Rank::Declaration, is_named: true, variable: None });
+        let through = meaning.pointers.iter().filter_map(|pointer| match pointer.base {
+            Base::Stack(base) => self.in_frame(index, base, &pointer.offset, &fitter),
+            Base::Object(target) => self.through(target, pointer, &fitter),
+        });
+        named.into_iter().chain(through).collect()
+    }
+
+    fn through(&self, target: TypeId, pointer: &Pointer, fitter: &Fitter) -> Option<Reading> {
+        let (target, rank) = match self.function.program.scalar_kind(target) {
+            // A byte at a fixed offset from a `void *` is a member of some structure that it is cast to.
+            _ if target == TypeId::VOID && pointer.offset.is_fixed() && pointer.offset.constant != 0 => return None,
+            _ if target == TypeId::VOID => (TypeId::CHAR, Rank::Untyped),
+            Some(ScalarKind::Char) if pointer.is_weak => (target, Rank::Untyped),
+            Some(ScalarKind::Char) => (target, Rank::Bytes),
+            _ => (target, if pointer.is_weak { Rank::Use } else { Rank::Declaration }),
+        };
+        let fit = fitter.through_pointer(target, &pointer.offset, pointer.may_roam)?;
+        Some(Reading { fit, rank, is_named: false, variable: None })
+    }
+
+    fn in_frame(&self, index: usize, base: Symbol, offset: &Offset, fitter: &Fitter) -> Option<Reading> {
+        let origins = self.flow.points[index].origins;
+        let pc = self.function.graph.instructions[index].ip32();
+        let home_at = |at: i32| self.home_at(origins, pc, Value::of(base).plus(at), &offset.strides, fitter);
+        let mut fit = search(offset, |at| Some(home_at(at)?.1))?;
+        let variable = home_at(offset.constant).map(|(home, _)| home.variable.name.clone());
+        let address = Value::of(base).plus(offset.constant);
+        if is_argument(address) && self.function.is_optimised() && !self.reads_argument(index, fitter.probe) {
+            return None;
+        }
+        if self.function.program.scalar_kind(fit.object.0).is_some() {
+            fit.role = if is_argument(address) { Role::Parameter } else { Role::Local };
+        }
+        Some(Reading { fit, rank: Rank::Declaration, is_named: true, variable })
+    }
+
+    /// Optimised code reuses the slots of its arguments, for spills and for the arguments of a tail call.
+    fn reads_argument(&self, index: usize, probe: Probe) -> bool {
+        let is_entry = |value: Value| {
+            let value = self.flow.symbols.resolve(value);
+            matches!(self.flow.symbols.definition(value.symbol), Definition::Entry(Cell::Slot(_)))
+        };
+        !probe.writes && self.flow.points[index].operands.loaded.is_none_or(is_entry)
+    }
+
+    /// The variable in scope at a stack address, unless another that shares the slot has other types.
+    fn home_at(
+        &self,
+        origins: Origins,
+        pc: u32,
+        address: Value,
+        strides: &[u32],
+        fitter: &Fitter,
+    ) -> Option<(&Home<'_>, Fit)> {
+        let is_optimised = self.function.is_optimised();
+        // Optimised code moves instructions out of their scopes, so there all variables count.
+        let mut homes = self.function.frame.homes_at(origins, address).filter(|it| is_optimised || it.0.in_scope(pc));
+        let fit_of = |(home, offset)| Some((home, fitter.in_object(Home::ty(home), offset, strides)?));
+        let mut chosen = fit_of(homes.next()?)?;
+        for other in homes.map(fit_of) {
+            let other = other.filter(|other| other.1.agrees_with(&chosen.1))?;
+            if !chosen.0.in_scope(pc) {
+                chosen = other;
+            }
+        }
+        Some(chosen).filter(|(home, _)| home.in_scope(pc))
+    }
+
+    /// The outermost of the strongest readings, if they agree.
+    fn choose(&self, mut readings: Vec<Reading>) -> Option<Reading> {
+        let rank = readings.iter().map(|it| it.rank).max()?;
+        let has_bytes = readings.iter().any(|it| it.rank == Rank::Bytes);
+        readings.retain(|it| it.rank == rank);
+        let size = |reading: &Reading| self.function.program.size_of(reading.fit.object.0);
+        let best = (0..readings.len()).max_by_key(|it| {
+            let reading = &readings[*it];
+            (reading.fit.parts.len(), reading.is_named, size(reading))
+        })?;
+        let best = readings.swap_remove(best);
+        if rank == Rank::Bytes || rank == Rank::Untyped {
+            return Some(best);
+        }
+        // A `char *` to the inside of a wider scalar is taking it apart.
+        let is_taken_apart = has_bytes && best.fit.parts.iter().all(|part| part.size > 1 && !part.bit_field);
+        (!is_taken_apart && readings.iter().all(|other| other.fit.agrees_with(&best.fit))).then_some(best)
+    }
+
+    /// Whether the access belongs to an inlined routine that sees its operand as bytes.
+    fn is_bytewise(&self, index: usize, address: Value, is_slot: bool) -> bool {
+        let function = self.function;
+        let call = function.innermost_call[index];
+        if call == 0 {
+            return false;
+        }
+        let is_bytes = |ty: TypeId| ty == TypeId::VOID || function.program.scalar_kind(ty) == Some(ScalarKind::Char);
+        let name = function.body.calls[call].name.trim_start_matches('_');
+        if BYTE_ROUTINES.iter().any(|routine| name.strip_prefix("builtin_").unwrap_or(name) == *routine) {
+            let origins = self.flow.points[index].origins;
+            // The routine's own spills and counters are not what it copies.
+            return !is_slot || function.frame.homes_at(origins, address).any(|(home, _)| home.variable.call != call);
+        }
+        let mut own = self.hints(address, index).filter(|hint| hint.evidence == Evidence::Variable(call)).peekable();
+        own.peek().is_some() && own.all(|hint| is_bytes(hint.target))
+    }
+
+    /// Whether the word that is moved contradicts the type of the place. `*(void **)object = next` shows in nothing else.
+    fn suggests_cast(&self, index: usize, reading: &Reading) -> bool {
+        let (program, fit) = (self.function.program, &reading.fit);
+        let operands = self.flow.points[index].operands;
+        let is_likely_place = match fit.role {
+            Role::Element => true,
+            Role::Field => fit.object.1 == 0 && !reading.is_named || fit.parts.len() > 1,
+            Role::Local | Role::Parameter => false,
+        };
+        if !is_likely_place || fit.parts.iter().any(|part| part.in_union) {
+            return false;
+        }
+        let targets: Vec<_> = match (operands.stored, operands.loaded) {
+            (Some(stored), None) => {
+                let pointers = self.at(stored, index).map(|it| it.pointers).unwrap_or_default();
+                let whole = pointers.into_iter().filter(|it| !it.is_weak);
+                whole
+                    .map(|it| match it.base {
+                        Base::Object(ty) if it.offset.constant == 0 => ty,
+                        _ => TypeId::VOID,
+                    })
+                    .collect()
+            }
+            (None, Some(loaded)) => self.hints(loaded, index).filter(|it| it.offset == 0).map(|it| it.target).collect(),
+            _ => return false,
+        };
+        let suits = |target: &TypeId| matches!(program.get(fit.parts[0].ty).kind, Kind::Pointer(own) if program.targets_related(own, *target));
+        !targets.is_empty() && !targets.iter().any(suits)
+    }
+
+    /// What the word that an instruction loads points to. None if the passes have not got to its address.
+    pub fn loaded_targets(&self, index: usize) -> Option<Vec<TypeId>> {
+        let meaning = self.address_meaning(index)?;
+        let reading = self.choose(self.readings(index, &meaning, word_probe()));
+        Some(reading.map_or_else(Vec::new, |reading| self.targets_of(&reading.fit)))
+    }
+
+    /// What the argument in a slot points to.
+    pub fn argument_targets(&self, address: Value) -> Vec<TypeId> {
+        let function = self.function;
+        let Some(signature) = function.signature() else { return Vec::new() };
+        let fitter = Fitter { program: function.program, probe: word_probe() };
+        let fit_of = |parameter| {
+            let Cell::Slot(start) = super::frame::parameter_cell(function.routine, parameter)? else { return None };
+            fitter.in_object(parameter.ty, u32::try_from(address.above(start)?).ok()?, &[])
+        };
+        signature.parameters.iter().filter_map(fit_of).flat_map(|fit| self.targets_of(&fit)).collect()
+    }
+
+    /// Of a union with several pointers, any one may be meant, so none is.
+    fn targets_of(&self, fit: &Fit) -> Vec<TypeId> {
+        let pointers = fit.parts.iter().filter(|part| part.offset == 0);
+        let mut targets: Vec<_> = pointers.filter_map(|part| self.function.pointee(part.ty)).collect();
+        targets.dedup();
+        if targets.len() > 1 { Vec::new() } else { targets }
+    }
+}
+
+fn word_probe() -> Probe {
+    Probe { size: POINTER_SIZE, is_float: false, writes: false, may_narrow: false }
+}
+
+fn byte_part(ty: TypeId) -> Part {
+    Part { offset: 0, size: 1, ty, bound: None, bit_field: false, in_union: false }
+}

@@ -1,0 +1,124 @@
+//! Where DWARF's expressions lead in a function's frame, and which variables live there.
+
+use super::routine::Routine;
+use super::value::{Cell, ESP, State, Symbol, Symbols, Value, WORD};
+use crate::debuginfo::{Expression, Location, Origin, Placement, Program, Signature, TypeId, Variable};
+
+/// A variable that keeps one place in the frame throughout its scope.
+pub struct Home<'a> {
+    pub variable: &'a Variable,
+    address: Expression,
+    size: u32,
+}
+
+impl Home<'_> {
+    pub fn ty(&self) -> TypeId {
+        self.variable.ty
+    }
+
+    pub fn in_scope(&self, pc: u32) -> bool {
+        self.variable.scope.iter().any(|code| code.contains(&pc))
+    }
+}
+
+/// What the origins of expressions stand for at one instruction.
+#[derive(Clone, Copy)]
+pub struct Origins {
+    registers: [Value; 8],
+    frame_base: Option<Value>,
+}
+
+impl Origins {
+    /// `steady_esp` is `esp` after the prologue.
+    pub fn new(signature: Option<&Signature>, mut registers: [Value; 8], steady_esp: Value, pc: u32) -> Self {
+        if signature.is_some_and(|it| it.by_clang) {
+            registers[ESP] = steady_esp;
+        }
+        let plain = Self { registers, frame_base: None };
+        let placement = signature.and_then(|it| it.frame_base.iter().find(|it| it.holds_at(pc)));
+        let frame_base = placement.and_then(|it| {
+            let (Location::Value(base) | Location::Memory(base)) = it.location;
+            plain.address(base)
+        });
+        Self { frame_base, ..plain }
+    }
+
+    /// The expression's value, leaving out any load.
+    pub fn address(&self, expression: Expression) -> Option<Value> {
+        let origin = match expression.origin {
+            Origin::Zero => Value::constant(0),
+            Origin::Register(number) => self.registers[usize::from(number)],
+            Origin::FrameBase => self.frame_base?,
+            Origin::Cfa => Value::of(Symbol::ARGUMENTS),
+            Origin::EntryRegister(_) => return None,
+        };
+        Some(origin.plus(expression.offset))
+    }
+
+    pub fn evaluate(&self, expression: Expression, state: &State, symbols: &mut Symbols) -> Option<Value> {
+        let value = match expression.origin {
+            Origin::EntryRegister(number) => symbols.entry(Cell::Register(number.into())).plus(expression.offset),
+            _ => self.address(expression)?,
+        };
+        match expression.after_load {
+            Some(addend) => Some(state.get(Cell::Slot(value), symbols)?.plus(addend)),
+            None => Some(value),
+        }
+    }
+}
+
+pub struct Frame<'a> {
+    homes: Vec<Home<'a>>,
+}
+
+impl<'a> Frame<'a> {
+    pub fn new(program: &Program, variables: &'a [Variable]) -> Self {
+        let homes_of = |variable: &'a Variable| {
+            let size = program.size_of(variable.ty);
+            // A scalar with a list of places is merely spilled, but a structure lies where its list says.
+            let is_aggregate = program.scalar_kind(variable.ty).is_none();
+            variable.placements.iter().filter_map(move |placement| match *placement {
+                Placement { ref code, piece: None, location: Location::Memory(address) } => {
+                    let is_fixed = code.is_none() || is_aggregate && address.origin == Origin::FrameBase;
+                    let in_frame = address.after_load.is_none() && address.origin != Origin::Zero;
+                    (is_fixed && in_frame).then_some(Home { variable, address, size })
+                }
+                _ => None,
+            })
+        };
+        Self { homes: variables.iter().flat_map(homes_of).collect() }
+    }
+
+    /// The variables that cover a stack address, in scope or not, with the address's offset in each.
+    pub fn homes_at(&self, origins: Origins, address: Value) -> impl Iterator<Item = (&Home<'a>, u32)> {
+        self.homes.iter().filter_map(move |home| {
+            let offset = address.above(origins.address(home.address)?)? as u32;
+            (offset < home.size).then_some((home, offset))
+        })
+    }
+}
+
+/// Where a function expects a parameter: in a register, or in the slot at an offset from its first argument.
+pub fn parameter_cell(routine: &Routine, parameter: &Variable) -> Option<Cell> {
+    let signature = routine.signature.as_ref()?;
+    let arguments = Value::of(Symbol::ARGUMENTS);
+    let placement = parameter.placements.iter().find(|it| it.piece.is_none() && it.holds_at(routine.entry))?;
+    match placement.location {
+        // Unoptimised code moves a `register` parameter there from the stack.
+        Location::Value(Expression { origin: Origin::Register(number), offset: 0, after_load: None }) => {
+            signature.is_optimised.then_some(Cell::Register(number.into()))
+        }
+        Location::Memory(address @ Expression { after_load: None, .. }) => {
+            let entry_esp = arguments.plus(-WORD);
+            let mut registers = [Value::constant(0); 8];
+            registers[ESP] = entry_esp;
+            if routine.prologue.sets_frame_pointer {
+                registers[super::value::EBP] = entry_esp.plus(-WORD);
+            }
+            let steady_esp = entry_esp.plus(routine.prologue.size.wrapping_neg());
+            let slot = Origins::new(Some(signature), registers, steady_esp, routine.entry).address(address)?;
+            super::value::is_argument(slot).then_some(Cell::Slot(slot))
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,48 @@
+//! One function, with all that its analysis starts from.
+
+use super::frame::Frame;
+use super::graph::Graph;
+use super::meaning::LOWEST_ADDRESS;
+use super::routine::Routine;
+use crate::debuginfo::{Body, FileId, Program, Signature, TypeId};
+
+pub struct Function<'a> {
+    pub program: &'a Program,
+    file: FileId,
+    pub routine: &'a Routine,
+    pub body: &'a Body,
+    pub graph: Graph,
+    pub frame: Frame<'a>,
+    /// For each instruction, the inlined call that it comes from; 0 for the function's own.
+    pub innermost_call: Vec<usize>,
+}
+
+impl<'a> Function<'a> {
+    pub fn new(program: &'a Program, file: FileId, routine: &'a Routine, body: &'a Body, graph: Graph) -> Self {
+        let mut innermost_call = vec![0; graph.instructions.len()];
+        for (number, call) in body.calls.iter().enumerate() {
+            call.code.iter().for_each(|code| innermost_call[graph.indices_in(code)].fill(number));
+        }
+        Self { program, file, routine, body, graph, frame: Frame::new(program, &body.variables), innermost_call }
+    }
+
+    pub fn signature(&self) -> Option<&Signature> {
+        self.routine.signature.as_ref()
+    }
+
+    pub fn is_optimised(&self) -> bool {
+        self.signature().is_none_or(|it| it.is_optimised)
+    }
+
+    /// What a pointer of this type points to, as this function sees it.
+    pub fn pointee(&self, pointer: TypeId) -> Option<TypeId> {
+        self.program.pointee(pointer, self.signature()?.unit)
+    }
+
+    /// The type of the global that covers a constant, and the constant's offset in it.
+    pub fn global_at(&self, constant: i32) -> Option<(TypeId, u32)> {
+        let address = constant as u32;
+        let (start, ty) = (address >= LOWEST_ADDRESS).then(|| self.program.global_at(self.file, address))??;
+        Some((ty, address - start))
+    }
+}

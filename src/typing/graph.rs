@@ -1,0 +1,191 @@
+//! A function's instructions, cut into blocks and joined by control flow.
+
+use std::ops::Range;
+
+use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, Register};
+use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
+
+use super::dominators::{Dominators, reverse_postorder};
+use super::routine::Routines;
+
+/// How far before an indirect jump its table's address is looked for. Unoptimised code needs five.
+const TABLE_LOOK_BACK: usize = 6;
+const MAX_TABLE_ENTRIES: usize = 4096;
+
+pub type Edges = SmallVec<[usize; 2]>;
+
+pub struct Block {
+    pub instructions: Range<usize>,
+    pub predecessors: Edges,
+}
+
+pub struct Graph {
+    /// By address.
+    pub instructions: Vec<Instruction>,
+    pub blocks: Vec<Block>,
+    block_of: Vec<usize>,
+    pub entry: usize,
+    /// All blocks; apart from loops, each comes after its predecessors.
+    pub order: Vec<usize>,
+    position: Vec<usize>,
+    dominators: Dominators,
+    post_dominators: Dominators,
+}
+
+impl Graph {
+    pub fn new(instructions: Vec<Instruction>, entry: u32, routines: &mut Routines) -> Option<Self> {
+        let entry = index_of(&instructions, entry)?;
+        let targets = targets(&instructions, routines);
+        let mut leads = vec![false; instructions.len()];
+        (leads[0], leads[entry]) = (true, true);
+        for (index, targets) in targets.iter().enumerate().filter(|(index, targets)| targets[..] != [index + 1]) {
+            for leader in targets.iter().copied().chain([index + 1]).filter(|it| *it < instructions.len()) {
+                leads[leader] = true;
+            }
+        }
+        let (mut blocks, mut block_of) = (Vec::<Block>::new(), Vec::new());
+        for (index, leads) in leads.into_iter().enumerate() {
+            if leads {
+                blocks.push(Block { instructions: index..index, predecessors: Edges::new() });
+            }
+            blocks.last_mut()?.instructions.end += 1;
+            block_of.push(blocks.len() - 1);
+        }
+        let entry = block_of[entry];
+        let last = |block: &Block| block.instructions.end - 1;
+        let mut successors: Vec<Edges> =
+            blocks.iter().map(|block| targets[last(block)].iter().map(|it| block_of[*it]).collect()).collect();
+
+        // Code that no known edge reaches is padding, a landing pad, or a label in inline assembly.
+        // It is analysed from scratch, and must not spoil what is known of the code that it runs into.
+        let (order, roots) = reverse_postorder(&successors, [entry].into_iter().chain(0..blocks.len()));
+        let mut position = vec![0; blocks.len()];
+        for (place, &block) in order.iter().enumerate() {
+            position[block] = place;
+            successors[block].retain(|next| roots[*next] == roots[block]);
+        }
+        let mut predecessors = vec![Edges::new(); blocks.len()];
+        for &block in &order {
+            successors[block].iter().for_each(|next| predecessors[*next].push(block));
+        }
+        let returns = |block: &usize| {
+            let flow = instructions[last(&blocks[*block])].flow_control();
+            successors[*block].is_empty() && !matches!(flow, FlowControl::Call | FlowControl::Exception)
+        };
+        let dominators = Dominators::new(&successors, &predecessors, roots);
+        let post_dominators = Dominators::new(&predecessors, &successors, (0..blocks.len()).filter(returns).collect());
+        for (block, predecessors) in blocks.iter_mut().zip(predecessors) {
+            block.predecessors = predecessors;
+        }
+        Some(Self { instructions, blocks, block_of, entry, order, position, dominators, post_dominators })
+    }
+
+    pub fn last_of(&self, block: usize) -> usize {
+        self.blocks[block].instructions.end - 1
+    }
+
+    /// Sorts instructions as `order` does blocks.
+    pub fn place_of(&self, instruction: usize) -> (usize, usize) {
+        (self.position[self.block_of[instruction]], instruction)
+    }
+
+    pub fn is_back_edge(&self, from: usize, to: usize) -> bool {
+        self.position[from] >= self.position[to]
+    }
+
+    /// Whether every run through the instruction `site` also passes `other`, before or after.
+    pub fn always_passes(&self, site: usize, other: usize) -> bool {
+        let (site, other) = (self.block_of[site], self.block_of[other]);
+        site == other || self.dominators.dominates(other, site) || self.post_dominators.dominates(other, site)
+    }
+
+    /// The instructions within a range of addresses.
+    pub fn indices_in(&self, code: &Range<u32>) -> Range<usize> {
+        let first_from = |address| self.instructions.partition_point(|it| it.ip32() < address);
+        first_from(code.start)..first_from(code.end)
+    }
+}
+
+fn index_of(instructions: &[Instruction], address: u32) -> Option<usize> {
+    instructions.binary_search_by_key(&address, Instruction::ip32).ok()
+}
+
+/// Where control can go from each instruction.
+fn targets(instructions: &[Instruction], routines: &mut Routines) -> Vec<Edges> {
+    let mut tables = JumpTables::find(instructions, routines);
+    let targets_of = |(index, instruction): (usize, &Instruction)| {
+        let follows = instructions.get(index + 1).is_some_and(|next| next.ip32() == instruction.next_ip32());
+        let next = follows.then_some(index + 1);
+        let taken = || direct_target(instruction).and_then(|target| index_of(instructions, target));
+        match instruction.flow_control() {
+            FlowControl::Return | FlowControl::Exception => Edges::new(),
+            FlowControl::UnconditionalBranch => taken().into_iter().collect(),
+            FlowControl::ConditionalBranch => next.into_iter().chain(taken()).collect(),
+            FlowControl::IndirectBranch => tables.targets(index, routines),
+            FlowControl::Call if routines.called_by(instruction).is_some_and(|callee| !callee.returns) => Edges::new(),
+            _ => next.into_iter().collect(),
+        }
+    };
+    instructions.iter().enumerate().map(targets_of).collect()
+}
+
+pub fn direct_target(instruction: &Instruction) -> Option<u32> {
+    (instruction.op0_kind() == OpKind::NearBranch32).then(|| instruction.near_branch32())
+}
+
+struct JumpTables<'a> {
+    instructions: &'a [Instruction],
+    /// Each indirect jump with the address of its table, and what its entries are relative to.
+    tables: Vec<(usize, u32, u32)>,
+}
+
+impl<'a> JumpTables<'a> {
+    fn find(instructions: &'a [Instruction], routines: &Routines) -> Self {
+        let mut found = Self { instructions, tables: Vec::new() };
+        let bases = [Some(0), global_offset_table(instructions)];
+        for (jump, _) in instructions.iter().enumerate().filter(|(_, it)| it.is_jmp_near_indirect()) {
+            let constants = instructions[..=jump].iter().rev().take(TABLE_LOOK_BACK).filter_map(address_constant);
+            let mut guesses = constants.flat_map(|it| bases.into_iter().flatten().map(move |base| (it, base)));
+            let table = guesses.find_map(|(constant, base)| {
+                let table = constant.wrapping_add(base);
+                found.entries(table, base, routines).next().map(|_| (jump, table, base))
+            });
+            found.tables.extend(table);
+        }
+        found
+    }
+
+    fn entries(&self, table: u32, base: u32, routines: &Routines) -> impl Iterator<Item = usize> {
+        let (words, _) = routines.bytes_at(table).as_chunks();
+        let target = move |word: &[u8; 4]| index_of(self.instructions, u32::from_le_bytes(*word).wrapping_add(base));
+        words.iter().take(MAX_TABLE_ENTRIES).map_while(target)
+    }
+
+    fn targets(&mut self, jump: usize, routines: &Routines) -> Edges {
+        let Some(&(_, table, base)) = self.tables.iter().find(|it| it.0 == jump) else { return Edges::new() };
+        let next_table = self.tables.iter().map(|it| it.1).filter(|other| *other > table).min().unwrap_or(u32::MAX);
+        let mut seen = FxHashSet::default();
+        self.entries(table, base, routines)
+            .take((next_table - table) as usize / 4)
+            .filter(|it| seen.insert(*it))
+            .collect()
+    }
+}
+
+/// A displacement or an addend that might be an address.
+fn address_constant(instruction: &Instruction) -> Option<u32> {
+    if instruction.op_kinds().any(|kind| kind == OpKind::Memory) {
+        return (!matches!(instruction.memory_base(), Register::ESP)).then(|| instruction.memory_displacement32());
+    }
+    (instruction.op1_kind() == OpKind::Immediate32).then(|| instruction.immediate32())
+}
+
+/// Position-independent code adds a constant to the return address of a call to find its data.
+fn global_offset_table(instructions: &[Instruction]) -> Option<u32> {
+    instructions.iter().enumerate().filter(|(_, it)| it.is_call_near()).find_map(|(index, call)| {
+        let add = instructions[index + 1..].iter().find(|it| it.mnemonic() != Mnemonic::Pop)?;
+        let adds = add.mnemonic() == Mnemonic::Add && add.op1_kind() == OpKind::Immediate32;
+        (adds && add.op0_register() != Register::ESP).then(|| call.next_ip32().wrapping_add(add.immediate32()))
+    })
+}

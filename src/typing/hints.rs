@@ -1,0 +1,173 @@
+//! Evidence for what a symbol points to: the variables that hold it, and the uses that it is put to.
+//!
+//! A hint is about the value and not about a register, so it reaches uses before and after it.
+
+use std::ops::Range;
+
+use iced_x86::Mnemonic;
+use rustc_hash::FxHashMap;
+
+use super::Function;
+use super::flow::Point;
+use super::frame::parameter_cell;
+use super::transfer::Interpreter;
+use super::value::{Cell, EAX, ESP, State, Symbol, Symbols, Value, WORD};
+use crate::debuginfo::{Expression, Kind, Location, POINTER_SIZE, Placement, TypeId, Variable};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Evidence {
+    /// A variable of this inlined call, or with 0 of the function itself, holds the pointer.
+    Variable(usize),
+    /// The pointer is passed, returned or assigned as this type, perhaps after a cast.
+    Use,
+}
+
+/// `symbol + offset` points to a `target`.
+#[derive(Clone, Debug)]
+pub struct Hint {
+    pub target: TypeId,
+    pub offset: i32,
+    pub evidence: Evidence,
+    /// The instructions of one block before which this is known.
+    pub span: Range<usize>,
+}
+
+pub type Hints = FxHashMap<Symbol, Vec<Hint>>;
+
+/// A pointer that DWARF describes while some instructions run.
+struct Described {
+    value: Expression,
+    target: TypeId,
+    call: usize,
+    span: Range<usize>,
+    /// Its value before the previous instruction, and where that hint is.
+    latest: Option<(Value, usize)>,
+}
+
+pub struct HintCollector<'a> {
+    function: &'a Function<'a>,
+    /// Those that begin first come last.
+    waiting: Vec<Described>,
+    active: Vec<Described>,
+    hints: Hints,
+}
+
+impl<'a> HintCollector<'a> {
+    pub fn new(function: &'a Function<'a>) -> Self {
+        let mut waiting = Vec::new();
+        for variable in &function.body.variables {
+            for placement in &variable.placements {
+                let Some((value, target)) = pointer_in(function, variable, placement) else { continue };
+                let code = placement.code.as_ref().map_or(&variable.scope[..], std::slice::from_ref);
+                let spans = code.iter().map(|code| function.graph.indices_in(code));
+                waiting.extend(spans.map(|span| Described { value, target, call: variable.call, span, latest: None }));
+            }
+        }
+        waiting.sort_by_key(|it| std::cmp::Reverse(it.span.start));
+        Self { function, waiting, active: Vec::new(), hints: Hints::default() }
+    }
+
+    /// Call it for each instruction in the order of addresses, with the state before it.
+    pub fn before(&mut self, index: usize, starts_block: bool, state: &State, machine: &mut Interpreter) {
+        while let Some(next) = self.waiting.pop_if(|it| it.span.start <= index) {
+            self.active.push(next);
+        }
+        self.active.retain(|it| it.span.end > index);
+        let origins = machine.origins(state, index);
+        for described in &mut self.active {
+            let value = origins.evaluate(described.value, state, &mut machine.symbols);
+            let value = value.map(|it| machine.symbols.resolve(it)).filter(|it| matches!(it.scale, 0 | 1));
+            described.latest = value.map(|value| {
+                let hints = self.hints.entry(value.symbol).or_default();
+                if let Some((_, place)) = described.latest.filter(|latest| latest.0 == value && !starts_block) {
+                    hints[place].span.end = index + 1;
+                    return (value, place);
+                }
+                let evidence = Evidence::Variable(described.call);
+                hints.push(Hint { target: described.target, offset: value.offset, evidence, span: index..index + 1 });
+                (value, hints.len() - 1)
+            });
+        }
+        self.add_passed(index, state, machine);
+    }
+
+    /// Adds what a call takes and what a return gives.
+    fn add_passed(&mut self, index: usize, state: &State, machine: &mut Interpreter) {
+        let function = self.function;
+        let instruction = &function.graph.instructions[index];
+        let arguments = match instruction.mnemonic() {
+            Mnemonic::Call => state.registers[ESP],
+            Mnemonic::Jmp => state.registers[ESP].plus(WORD),
+            Mnemonic::Ret => return self.add_returned(index, state, &mut machine.symbols),
+            _ => return,
+        };
+        let Some(callee) = machine.routines.called_by(instruction) else { return };
+        let Some(signature) = callee.signature.as_ref().filter(|it| !it.is_folded) else { return };
+        for parameter in &signature.parameters {
+            let Some(target) = function.program.pointee(parameter.ty, signature.unit) else { continue };
+            let value = match parameter_cell(&callee, parameter) {
+                Some(Cell::Slot(slot)) => state.get(Cell::Slot(arguments.plus(slot.offset)), &mut machine.symbols),
+                Some(register) => state.get(register, &mut machine.symbols),
+                None => None,
+            };
+            self.add_use(index, value, Some(target), &machine.symbols);
+        }
+    }
+
+    fn add_returned(&mut self, index: usize, state: &State, symbols: &mut Symbols) {
+        let Some(signature) = self.function.signature() else { return };
+        let is_record = matches!(self.function.program.get(signature.returns).kind, Kind::Record(_));
+        if is_record && self.function.routine.pops == Some(WORD) {
+            // The caller passes the address for the result ahead of the arguments.
+            let result = symbols.entry(Cell::Slot(Value::of(Symbol::ARGUMENTS)));
+            self.add_use(index, Some(result), Some(signature.returns), symbols);
+        }
+        self.add_use(index, Some(state.registers[EAX]), self.function.pointee(signature.returns), symbols);
+    }
+
+    /// Adds what an instruction assigns to a variable in the frame.
+    pub fn after(&mut self, index: usize, point: &Point, symbols: &Symbols) {
+        let function = self.function;
+        let Some(address) = point.operands.address.filter(|it| symbols.is_on_stack(*it)) else { return };
+        let pc = function.graph.instructions[index].ip32();
+        for (home, _) in function.frame.homes_at(point.origins, address).filter(|(home, _)| home.in_scope(pc)) {
+            self.add_use(index, point.operands.stored, function.pointee(home.variable.ty), symbols);
+        }
+    }
+
+    fn add_use(&mut self, index: usize, value: Option<Value>, target: Option<TypeId>, symbols: &Symbols) {
+        if let (Some(Value { symbol, scale: 1, offset }), Some(target)) = (value.map(|it| symbols.resolve(it)), target)
+        {
+            let hint = Hint { target, offset, evidence: Evidence::Use, span: index..index + 1 };
+            self.hints.entry(symbol).or_default().push(hint);
+        }
+    }
+
+    pub fn finish(self) -> Hints {
+        self.hints
+    }
+}
+
+/// The pointer that a placement reveals, and its target.
+fn pointer_in(function: &Function, variable: &Variable, placement: &Placement) -> Option<(Expression, TypeId)> {
+    let program = function.program;
+    let ty = match &placement.piece {
+        None => variable.ty,
+        Some(piece) => match program.leaves(variable.ty, piece.clone())[..] {
+            [leaf] if leaf.offset == piece.start && piece.len() == POINTER_SIZE as usize => leaf.ty,
+            _ => return None,
+        },
+    };
+    match placement.location {
+        Location::Value(value) => Some((value, function.pointee(ty)?)),
+        // The variable lies behind a pointer, as a result that is built in place or a variable-length array does.
+        Location::Memory(address) if program.scalar_kind(ty).is_none() => {
+            let is_indirect =
+                address.after_load.is_some() || matches!(address.origin, crate::debuginfo::Origin::Register(_));
+            is_indirect.then_some((address, ty))
+        }
+        // A place that holds for the whole scope is a home, which gives its type to each load.
+        Location::Memory(address) if placement.code.is_some() => Some((address.loaded()?, function.pointee(ty)?)),
+        Location::Memory(_) => None,
+    }
+}

@@ -1,0 +1,171 @@
+//! What is known of a function without analysing it: its code, its signature, and how it returns.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic, OpKind, Register};
+use rustc_hash::FxHashMap;
+
+use super::graph::direct_target;
+use crate::debuginfo::{FileId, Program, Signature};
+
+/// A longer function is not analysed.
+const MAX_INSTRUCTIONS: usize = 100_000;
+
+pub struct Routine {
+    pub entry: u32,
+    pub code: Vec<Range<u32>>,
+    pub signature: Option<Signature>,
+    pub returns: bool,
+    /// The bytes of arguments that it pops; none if it only ever jumps on to another function.
+    pub pops: Option<i32>,
+    /// All that it does is put its return address in this register.
+    pub thunk_for: Option<Register>,
+    pub prologue: Prologue,
+}
+
+/// How a function sets up its frame.
+#[derive(Clone, Copy, Default)]
+pub struct Prologue {
+    pub sets_frame_pointer: bool,
+    /// The address of its last instruction.
+    pub last: Option<u32>,
+    /// The bytes by which it lowers `esp`, apart from any realignment.
+    pub size: i32,
+}
+
+/// The functions of one file that were looked at so far.
+pub struct Routines {
+    program: Rc<Program>,
+    pub file: FileId,
+    known: FxHashMap<u32, Option<Rc<Routine>>>,
+}
+
+impl Routines {
+    pub fn new(program: Rc<Program>, file: FileId) -> Self {
+        Self { program, file, known: FxHashMap::default() }
+    }
+
+    /// The function that a direct call or jump enters.
+    pub fn called_by(&mut self, instruction: &Instruction) -> Option<Rc<Routine>> {
+        let target = direct_target(instruction)?;
+        if !self.known.contains_key(&target) {
+            let routine = self.covering(target).filter(|it| it.entry == target).or_else(|| self.thunk_at(target));
+            self.known.insert(target, routine.map(Rc::new));
+        }
+        self.known[&target].clone()
+    }
+
+    pub fn covering(&self, address: u32) -> Option<Routine> {
+        let signature = self.program.signature(self.file, address);
+        let code = match &signature {
+            Some(signature) => signature.code.clone(),
+            None => vec![self.program.sized_function_at(self.file, address)?],
+        };
+        Some(self.summarise(code, signature))
+    }
+
+    /// The symbols of gcc's thunks have no size.
+    fn thunk_at(&self, entry: u32) -> Option<Routine> {
+        const THUNK_SIZE: u32 = 4;
+        let code = entry..entry.checked_add(THUNK_SIZE)?;
+        Some(self.summarise(vec![code], None)).filter(|it| it.thunk_for.is_some())
+    }
+
+    fn summarise(&self, code: Vec<Range<u32>>, signature: Option<Signature>) -> Routine {
+        let entry = code[0].start;
+        let instructions = self.decode(&code);
+        let near_return = instructions.iter().find(|it| it.mnemonic() == Mnemonic::Ret);
+        let leaves = |instruction: &Instruction| match instruction.flow_control() {
+            FlowControl::Return | FlowControl::IndirectBranch => true,
+            FlowControl::UnconditionalBranch | FlowControl::ConditionalBranch => {
+                direct_target(instruction).is_none_or(|target| !code.iter().any(|range| range.contains(&target)))
+            }
+            _ => false,
+        };
+        // Assembly may run on into the next function.
+        let returns = signature.as_ref().is_none_or(|it| !it.never_returns && instructions.iter().any(leaves));
+        let thunk_for = match &instructions[..] {
+            [load, last] if last.code() == Code::Retnd && loads_top_of_stack(load) => Some(load.op0_register()),
+            _ => None,
+        };
+        Routine {
+            entry,
+            returns,
+            pops: near_return.map(|it| if it.op_count() > 0 { it.immediate16().into() } else { 0 }),
+            thunk_for,
+            prologue: Prologue::of(&instructions[instructions.partition_point(|it| it.ip32() < entry)..]),
+            code,
+            signature,
+        }
+    }
+
+    /// The instructions by address; none if they are too many.
+    pub fn decode(&self, code: &[Range<u32>]) -> Vec<Instruction> {
+        let decode_range = |range: &Range<u32>| {
+            let bytes = self.bytes_at(range.start);
+            Decoder::with_ip(32, &bytes[..bytes.len().min(range.len())], range.start.into(), DecoderOptions::NONE)
+        };
+        let mut instructions: Vec<_> = code.iter().flat_map(decode_range).take(MAX_INSTRUCTIONS).collect();
+        if instructions.len() == MAX_INSTRUCTIONS {
+            return Vec::new();
+        }
+        instructions.sort_by_key(Instruction::ip32);
+        instructions.dedup_by_key(|it| it.ip32());
+        instructions
+    }
+
+    pub fn bytes_at(&self, address: u32) -> &[u8] {
+        self.program.bytes_at(self.file, address)
+    }
+}
+
+fn loads_top_of_stack(instruction: &Instruction) -> bool {
+    instruction.code() == Code::Mov_r32_rm32
+        && instruction.memory_base() == Register::ESP
+        && instruction.memory_index() == Register::None
+        && instruction.memory_displacement32() == 0
+}
+
+impl Prologue {
+    /// It saves registers and then makes room, and need not come first.
+    fn of(instructions: &[Instruction]) -> Self {
+        use Register::{EAX, EBP, EBX, EDI, ESI, ESP};
+        let mut prologue = Self::default();
+        for instruction in instructions {
+            let immediate = instruction.try_immediate(1).ok().filter(|_| instruction.op0_kind() == OpKind::Register);
+            match (instruction.mnemonic(), instruction.op0_register(), immediate) {
+                (Mnemonic::Push, EBX | EBP | ESI | EDI, _) => prologue.size += 4,
+                (Mnemonic::Mov, EBP, _) if instruction.op1_register() == ESP => prologue.sets_frame_pointer = true,
+                (Mnemonic::And, ESP, _) => {}
+                (Mnemonic::Push, EAX, _) => return prologue.ending_with(instruction, 4),
+                (Mnemonic::Sub, ESP, Some(size)) => return prologue.ending_with(instruction, size as i32),
+                _ if prologue.last.is_some() || instruction.is_stack_instruction() && !is_return(instruction) => break,
+                _ => continue,
+            }
+            prologue.last = Some(instruction.ip32());
+        }
+        prologue
+    }
+
+    fn ending_with(self, instruction: &Instruction, size: i32) -> Self {
+        Self { last: Some(instruction.ip32()), size: self.size.wrapping_add(size), ..self }
+    }
+}
+
+fn is_return(instruction: &Instruction) -> bool {
+    instruction.flow_control() == FlowControl::Return
+}
+
+/// Whether code without DWARF does something that no compiler does.
+pub fn looks_like_assembly(instructions: &[Instruction]) -> bool {
+    use Mnemonic::{Iretd, Mov, Pop, Popad, Push, Pushad, Retf, Sysexit, Xchg};
+    instructions.iter().any(|it| match it.mnemonic() {
+        Iretd | Pushad | Popad | Retf | Sysexit => true,
+        Push => it.op0_register().is_segment_register(),
+        Pop => it.op0_register().is_segment_register() || it.op0_register() == Register::ESP,
+        Mov => it.op0_register() == Register::ESP && it.op1_kind() != OpKind::Register,
+        Xchg => it.op0_register() == Register::ESP || it.op1_register() == Register::ESP,
+        _ => it.is_invalid(),
+    })
+}

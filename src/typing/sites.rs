@@ -1,0 +1,69 @@
+//! Puts together what the analysis found of each instruction.
+
+use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpKind, Register};
+
+use super::Site;
+use super::meaning::Meanings;
+use super::transfer::{StackMove, is_write};
+use super::value::{Cell, Definition, WORD};
+
+impl Meanings<'_> {
+    pub fn sites(&self) -> Vec<Site> {
+        let function = self.function;
+        let mut in_copy_operation = vec![false; function.graph.instructions.len()];
+        for code in function.body.calls.iter().filter(|call| call.is_copy_operation).flat_map(|call| &call.code[..]) {
+            in_copy_operation[function.graph.indices_in(code)].fill(true);
+        }
+        let mut factory = InstructionInfoFactory::new();
+        let site = |(index, instruction): (usize, &Instruction)| {
+            let info = factory.info(instruction);
+            let stack_move = self.flow.points[index].operands.stack_move;
+            let writes = memory_operand(instruction).is_some_and(|operand| is_write(info.op_access(operand)));
+            Site {
+                access: if info.used_memory().is_empty() {
+                    Default::default()
+                } else {
+                    self.access_type(index, writes)
+                },
+                compiled: true,
+                allocates: stack_move == StackMove::Allocates && instruction.mnemonic() != Mnemonic::Sub
+                    || self.pushes_to_allocate(index),
+                stays_in_frame: matches!(stack_move, StackMove::WithinFrame | StackMove::Allocates)
+                    || function.routine.prologue.sets_frame_pointer && restores_esp_from_ebp(instruction),
+                in_copy_operation: in_copy_operation[index],
+                masks_esp: self.masked_stack_target(index),
+            }
+        };
+        function.graph.instructions.iter().enumerate().map(site).collect()
+    }
+
+    /// Whether it pushes a register that the function has not set into the place of a local variable.
+    fn pushes_to_allocate(&self, index: usize) -> bool {
+        let (function, point) = (self.function, &self.flow.points[index]);
+        let is_unset = |value| matches!(self.flow.symbols.definition(value), Definition::Entry(Cell::Register(_)));
+        if function.graph.instructions[index].mnemonic() != Mnemonic::Push
+            || !point.operands.stored.is_some_and(|value| is_unset(value.symbol))
+        {
+            return false;
+        }
+        (-WORD..0).any(|byte| {
+            function.frame.homes_at(point.origins, point.esp.plus(byte)).any(|(home, _)| !home.variable.is_parameter)
+        })
+    }
+}
+
+/// The operand that a site describes: of `movs`, the source.
+fn memory_operand(instruction: &Instruction) -> Option<u32> {
+    let find = |kind| (0..instruction.op_count()).find(|operand| instruction.op_kind(*operand) == kind);
+    [OpKind::Memory, OpKind::MemorySegESI, OpKind::MemoryESEDI].into_iter().find_map(find)
+}
+
+fn restores_esp_from_ebp(instruction: &Instruction) -> bool {
+    let sets_esp = instruction.op0_register() == Register::ESP;
+    match instruction.mnemonic() {
+        Mnemonic::Leave => true,
+        Mnemonic::Mov => sets_esp && instruction.op1_register() == Register::EBP,
+        Mnemonic::Lea => sets_esp && instruction.memory_base() == Register::EBP,
+        _ => false,
+    }
+}
