@@ -2,13 +2,16 @@
 
 pub mod board;
 pub mod cpu;
+mod engine;
 pub mod firmware;
 pub mod observer;
 pub mod ram;
 
-use crate::address::{Phys, Virt};
+use crate::address::Virt;
 use board::Board;
 use cpu::Cpu;
+use cpu::processor::Internals;
+use engine::{Runner, Watchpoint};
 use observer::{Observer, View};
 use ram::Ram;
 
@@ -74,44 +77,63 @@ pub struct Machine<O: Observer> {
     pub ram: Ram,
     pub board: Board,
     pub observer: O,
+    internals: Internals,
+    runner: Runner<O>,
 }
 
 impl<O: Observer> Machine<O> {
     pub fn new(cpu: Cpu, ram: Ram, board: Board, observer: O, engine: Engine) -> Result<Self, String> {
-        todo!()
+        let internals = Internals::new().map_err(|error| format!("no memory for the processor's caches: {error}"))?;
+        Ok(Self { cpu, ram, board, observer, internals, runner: Runner::new(engine)? })
     }
 
     /// Runs until exactly `bound` instructions have been executed since power-on, or until another
     /// stop. Where a run is cut into calls changes nothing that the guest can see.
     pub fn run(&mut self, bound: u64) -> Stop {
-        todo!()
+        self.run_to(bound)
     }
 
-    /// Instructions executed since power-on. Each iteration of a `rep` counts as one.
+    /// Instructions executed since power-on. Each iteration of a `rep` counts as one, and so does an
+    /// instruction that faults, and each timer event that `hlt` waits for. Thus every guest reaches a bound.
     pub fn instructions(&self) -> u64 {
-        todo!()
+        self.runner.instructions
+    }
+
+    /// Guest time in ticks: the instructions, and what `hlt` has skipped.
+    pub fn now(&self) -> u64 {
+        self.runner.now()
     }
 
     /// The observer, with a view of the machine for its queries.
     pub fn inspect(&mut self) -> (&mut O, View<'_>) {
-        todo!()
+        (&mut self.observer, View { cpu: &self.cpu, ram: &self.ram, instructions: self.runner.instructions })
     }
 
     /// Hands every live site to [`Observer::settle`].
     pub fn settle(&mut self) {
-        todo!()
+        self.runner.blocks.settle(&mut self.observer);
     }
 
+    /// A run that has stopped at a breakpoint goes on by executing its instruction.
     pub fn set_breakpoint(&mut self, at: Virt, on: bool) {
-        todo!()
+        self.runner.debugger.set_breakpoint(at, on);
+        // Breakpoints are built into decoded blocks.
+        self.internals.code.outdate_all();
     }
 
     pub fn set_watchpoint(&mut self, at: Virt, len: u32, read: bool, write: bool, on: bool) {
-        todo!()
+        self.runner.debugger.set_watchpoint(Watchpoint { at, len, read, write }, on);
     }
 
-    /// Writes guest memory through paging for a debugger. False if a page is not mapped.
+    /// Writes guest memory through paging for a debugger. False, with nothing written, if a page is not mapped.
     pub fn poke(&mut self, at: Virt, bytes: &[u8]) -> bool {
-        todo!()
+        let view = self.inspect().1;
+        if !view.read(at, &mut vec![0; bytes.len()]) {
+            return false;
+        }
+        let places: Vec<_> = (0..bytes.len() as u32).filter_map(|index| view.translate(at.plus(index))).collect();
+        let written = places.into_iter().zip(bytes).all(|(place, &byte)| self.ram.write_external(place, &[byte]));
+        self.report_external_writes();
+        written
     }
 }

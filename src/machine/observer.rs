@@ -11,9 +11,9 @@
 
 use iced_x86::Instruction;
 
-use super::cpu::Cpu;
+use super::cpu::{Cpu, paging};
 use super::ram::Ram;
-use crate::address::{Phys, Virt};
+use crate::address::{PAGE_SIZE, Phys, Virt};
 
 /// A look at the machine that has no effect on it.
 #[derive(Clone, Copy)]
@@ -27,12 +27,20 @@ pub struct View<'a> {
 impl View<'_> {
     /// Walks the page tables without permission checks, and sets no accessed bit.
     pub fn translate(&self, at: Virt) -> Option<Phys> {
-        todo!()
+        Some(paging::walk(self.cpu, self.ram, at).ok()?.frame.plus(at.0 % PAGE_SIZE))
     }
 
     /// Reads memory through paging. False if part of it is unmapped or is no memory.
-    pub fn read(&self, at: Virt, into: &mut [u8]) -> bool {
-        todo!()
+    pub fn read(&self, mut at: Virt, mut into: &mut [u8]) -> bool {
+        while !into.is_empty() {
+            let len = into.len().min(at.left_in_page() as usize);
+            let Some(bytes) = self.translate(at).and_then(|phys| self.ram.get(phys, len as u32)) else {
+                return false;
+            };
+            into[..len].copy_from_slice(bytes);
+            (at, into) = (at.plus(len as u32), &mut into[len..]);
+        }
+        true
     }
 
     pub fn read_u32(&self, at: Virt) -> Option<u32> {
@@ -81,6 +89,8 @@ impl Access {
 }
 
 /// Iterations of `rep movs` or `rep stos` that stay within one page of memory on each side.
+///
+/// No iteration reads what an earlier one wrote, so a copy has the effect of `memmove`.
 #[derive(Clone, Copy, Debug)]
 pub struct Repeat {
     /// The lowest address read; none for `stos`.

@@ -34,6 +34,34 @@ impl Ram {
         self.bytes.get_mut(at.0 as usize..at.0 as usize + len as usize)
     }
 
+    /// Moves `len` bytes for the processor. Both ranges must be memory.
+    pub(super) fn copy_within(&mut self, from: Phys, to: Phys, len: u32) {
+        self.bytes.copy_within(from.0 as usize..from.0 as usize + len as usize, to.0 as usize);
+    }
+
+    /// A little-endian value of `SIZE` bytes: 1, 2 or 4.
+    ///
+    /// # Safety
+    /// All of it must be memory.
+    #[inline(always)]
+    pub(super) unsafe fn load<const SIZE: u32>(&self, at: Phys) -> u32 {
+        let mut bytes = [0; 4];
+        // SAFETY: the caller vouches for the source, and `bytes` is large enough.
+        unsafe { bytes.as_mut_ptr().copy_from_nonoverlapping(self.bytes.as_ptr().add(at.0 as usize), SIZE as usize) };
+        u32::from_le_bytes(bytes)
+    }
+
+    /// The counterpart of `load`.
+    ///
+    /// # Safety
+    /// All of it must be memory.
+    #[inline(always)]
+    pub(super) unsafe fn store<const SIZE: u32>(&mut self, at: Phys, value: u32) {
+        let bytes = value.to_le_bytes();
+        // SAFETY: the caller vouches for the destination, and `bytes` is large enough.
+        unsafe { self.bytes.as_mut_ptr().add(at.0 as usize).copy_from_nonoverlapping(bytes.as_ptr(), SIZE as usize) };
+    }
+
     /// A write by the loader, the firmware or a device. False, with nothing written, if it does not fit.
     #[must_use]
     pub fn write_external(&mut self, at: Phys, bytes: &[u8]) -> bool {

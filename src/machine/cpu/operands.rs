@@ -1,0 +1,155 @@
+//! An instruction's memory operands: listed once when it is decoded, and located each time that it runs.
+
+use iced_x86::{Code, Instruction, InstructionInfo, Mnemonic, OpAccess, OpKind, Register};
+use smallvec::SmallVec;
+
+use super::fault::Outcome;
+use super::processor::Processor;
+use super::{Cpu, EAX, EBP, EDI, ES, ESI, ESP, SS, sign_extend};
+use crate::machine::observer::{Access, Direction};
+
+/// No instruction has more.
+pub const MOST_OPERANDS: usize = 2;
+pub type Operands = SmallVec<[Operand; MOST_OPERANDS]>;
+
+/// What a few instructions add to the usual base, index and displacement.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Extra {
+    None,
+    /// `al`, for `xlat`.
+    Byte,
+    /// The way to the word with the bit whose signed number is in this register, for `bt` and its kin.
+    Bit(u8),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Operand {
+    pub direction: Direction,
+    pub size: u16,
+    pub segment: u8,
+    pub base: Option<u8>,
+    pub index: u8,
+    /// 0 if there is no index.
+    pub scale: u8,
+    pub displacement: u32,
+    /// The offset has 16 bits.
+    pub narrow: bool,
+    extra: Extra,
+}
+
+impl Operand {
+    fn at(segment: usize, base: usize, narrow: bool, size: usize, direction: Direction) -> Self {
+        let (segment, base, size) = (segment as u8, Some(base as u8), size as u16);
+        Self { direction, size, segment, base, index: 0, scale: 0, displacement: 0, narrow, extra: Extra::None }
+    }
+
+    /// The operand that the ModRM byte or an absolute address describes, as a read.
+    pub fn explicit(instruction: &Instruction) -> Self {
+        let (base, index) = (instruction.memory_base(), instruction.memory_index());
+        let indexed = index != Register::None && index != Register::AL;
+        let is_bit_test =
+            matches!(instruction.mnemonic(), Mnemonic::Bt | Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc);
+        let extra = match instruction.op1_kind() {
+            OpKind::Register if is_bit_test => Extra::Bit(instruction.op1_register().number() as u8),
+            _ if index == Register::AL => Extra::Byte,
+            _ => Extra::None,
+        };
+        // `pop` computes its destination after it has moved the stack pointer.
+        let pops = instruction.mnemonic() == Mnemonic::Pop && base == Register::ESP;
+        let popped = if pops { instruction.stack_pointer_increment() } else { 0 };
+        Self {
+            direction: Direction::Read,
+            size: instruction.memory_size().size() as u16,
+            segment: instruction.memory_segment().number() as u8,
+            base: (base != Register::None).then(|| base.number() as u8),
+            index: index.number() as u8,
+            scale: if indexed { instruction.memory_index_scale() as u8 } else { 0 },
+            displacement: instruction.memory_displacement32().wrapping_add_signed(popped),
+            narrow: base.is_gpr16() || index.is_gpr16() || instruction.memory_displ_size() == 2,
+            extra,
+        }
+    }
+
+    /// The bits of an offset that count.
+    #[inline]
+    pub fn mask(&self) -> u32 {
+        if self.narrow { 0xffff } else { u32::MAX }
+    }
+
+    /// The offset in its segment.
+    #[inline]
+    pub fn offset(&self, cpu: &Cpu) -> u32 {
+        let value = |register: u8| cpu.regs[usize::from(register) % 8];
+        let size = u32::from(self.size);
+        let extra = match self.extra {
+            Extra::None => 0,
+            Extra::Byte => cpu.regs[EAX] & 0xff,
+            Extra::Bit(register) => (sign_extend(value(register), size) >> 3) as u32 & !(size - 1),
+        };
+        let index = value(self.index).wrapping_mul(self.scale.into());
+        self.base.map_or(0, value).wrapping_add(index).wrapping_add(self.displacement).wrapping_add(extra) & self.mask()
+    }
+}
+
+/// The operands of an instruction that runs on a 16-bit stack or not, with reads before writes.
+pub fn list(instruction: &Instruction, info: &InstructionInfo, narrow_stack: bool) -> Operands {
+    let mut operands: Operands = (0..instruction.op_count())
+        .filter_map(|number| named(instruction, instruction.op_kind(number), info.op_access(number)))
+        .chain(on_stack(instruction, narrow_stack))
+        .collect();
+    operands.sort_by_key(|operand| operand.direction == Direction::Write);
+    operands
+}
+
+fn named(instruction: &Instruction, kind: OpKind, access: OpAccess) -> Option<Operand> {
+    let direction = match access {
+        OpAccess::None | OpAccess::NoMemAccess => return None,
+        OpAccess::Read | OpAccess::CondRead => Direction::Read,
+        OpAccess::Write | OpAccess::CondWrite => Direction::Write,
+        OpAccess::ReadWrite | OpAccess::ReadCondWrite => Direction::Modify,
+    };
+    let (segment, size) = (instruction.memory_segment().number(), instruction.memory_size().size());
+    let narrow = matches!(kind, OpKind::MemorySegSI | OpKind::MemorySegDI | OpKind::MemoryESDI);
+    let operand = match kind {
+        OpKind::Memory => Operand { direction, ..Operand::explicit(instruction) },
+        OpKind::MemorySegSI | OpKind::MemorySegESI => Operand::at(segment, ESI, narrow, size, direction),
+        OpKind::MemorySegDI | OpKind::MemorySegEDI => Operand::at(segment, EDI, narrow, size, direction),
+        OpKind::MemoryESDI | OpKind::MemoryESEDI => Operand::at(ES, EDI, narrow, size, direction),
+        _ => return None,
+    };
+    (operand.size > 0).then_some(operand)
+}
+
+fn on_stack(instruction: &Instruction, narrow: bool) -> Option<Operand> {
+    use Mnemonic::*;
+    let pop = |base, size| Some(Operand::at(SS, base, narrow, size, Direction::Read));
+    let push = |size: usize| {
+        Some(Operand {
+            displacement: (size as u32).wrapping_neg(),
+            ..Operand::at(SS, ESP, narrow, size, Direction::Write)
+        })
+    };
+    let moved = instruction.stack_pointer_increment().unsigned_abs() as usize;
+    match (instruction.code(), instruction.mnemonic()) {
+        (Code::Leavew, _) => pop(EBP, 2),
+        (Code::Leaved, _) => pop(EBP, 4),
+        (Code::Retnw | Code::Retnw_imm16, _) => pop(ESP, 2),
+        (Code::Retnd | Code::Retnd_imm16, _) => pop(ESP, 4),
+        (Code::Enterw_imm16_imm8, _) => push(2),
+        (Code::Enterd_imm16_imm8, _) => push(4),
+        (_, Pop | Popa | Popad | Popf | Popfd) => pop(ESP, moved),
+        (_, Push | Pusha | Pushad | Pushf | Pushfd) => push(moved),
+        _ if instruction.is_call_near() || instruction.is_call_near_indirect() => push(moved),
+        _ => None,
+    }
+}
+
+impl Processor<'_> {
+    /// Takes an operand through segmentation and paging.
+    #[inline]
+    pub fn locate_operand(&mut self, operand: &Operand) -> Outcome<Access> {
+        let (segment, size) = (usize::from(operand.segment), u32::from(operand.size));
+        let at = self.cpu.linear(&self.cpu.segments[segment], segment == SS, operand.offset(self.cpu), size)?;
+        self.locate(at, size, operand.direction, self.cpu.in_user_ring())
+    }
+}

@@ -1,0 +1,281 @@
+//! Executes the instructions that touch more than general registers, status flags and their operands.
+
+use iced_x86::{Code, Instruction, Mnemonic, OpKind, Register};
+
+use super::decode::Decoded;
+use super::fault::{BREAKPOINT, DEBUG, Fault, GENERAL_PROTECTION, OVERFLOW, Outcome};
+use super::flags::{IF, RF, Status, VM, ZF};
+use super::operands::Operand;
+use super::processor::Processor;
+use super::segment::{Kind, Segment, is_null, rpl};
+use super::{CR0_PE, CR0_TS, DS, EAX, EBP, EBX, ECX, EDX, ES, ESP, FS, GS, SS, Table, cpuid, mask_of};
+use crate::address::Virt;
+use crate::machine::observer::Access;
+
+/// The bits of CR0 that `lmsw` writes.
+const MACHINE_STATUS: u32 = 0xf;
+/// The bits of a descriptor's upper word that `lar` gives.
+const ACCESS_RIGHTS: u32 = 0x00f0_ff00;
+
+impl Processor<'_> {
+    /// Runs an instruction of `Class::System` whose guard has passed and whose operands have been located.
+    pub fn execute_system(&mut self, decoded: &Decoded, accesses: &[Access]) -> Outcome {
+        use Mnemonic::*;
+        let instruction = &decoded.instruction;
+        let next = instruction.next_ip32();
+        let popped = instruction.stack_pointer_increment() as u32;
+        match instruction.mnemonic() {
+            Jmp | Call => {
+                let (selector, offset, word) = self.far_pointer(instruction, accesses);
+                self.far_transfer(selector, offset, word, instruction.mnemonic() == Call, next)
+            }
+            Retf => {
+                let parameters = if instruction.op_count() == 1 { instruction.immediate16().into() } else { 0 };
+                self.far_return((popped - parameters) / 2, parameters)
+            }
+            Iret => self.interrupt_return(2, next),
+            Iretd => self.interrupt_return(4, next),
+            Int => self.software_interrupt(instruction.immediate8(), next),
+            Int3 => self.software_interrupt(BREAKPOINT, next),
+            Into if self.cpu.status.overflow() => self.software_interrupt(OVERFLOW, next),
+            Int1 => {
+                self.cpu.eip = next;
+                Err(Fault::new(DEBUG, "an int1 instruction"))
+            }
+            Sysenter => self.system_enter(),
+            Sysexit => self.system_exit(),
+            _ => {
+                self.execute_in_line(instruction, accesses)?;
+                self.cpu.eip = next;
+                Ok(())
+            }
+        }
+    }
+
+    /// The instructions after which the next one follows.
+    fn execute_in_line(&mut self, instruction: &Instruction, accesses: &[Access]) -> Outcome {
+        use Mnemonic::*;
+        let mnemonic = instruction.mnemonic();
+        match mnemonic {
+            Mov => {
+                let value = self.operand(instruction, 1, accesses)?;
+                self.set_destination(instruction, accesses, value)?;
+            }
+            Push | Pop | Pushf | Pushfd | Popf | Popfd | Pusha | Pushad | Popa | Popad => {
+                self.push_or_pop(instruction, &accesses[0])?;
+            }
+            Enter => self.make_frame(instruction, &accesses[0])?,
+            Lds => self.load_far_pointer(DS, instruction, accesses)?,
+            Les => self.load_far_pointer(ES, instruction, accesses)?,
+            Lfs => self.load_far_pointer(FS, instruction, accesses)?,
+            Lgs => self.load_far_pointer(GS, instruction, accesses)?,
+            Lss => self.load_far_pointer(SS, instruction, accesses)?,
+            In => {
+                let (port, size) = self.port_of(instruction);
+                let value = self.read_port(port, size);
+                self.cpu.merge(EAX, mask_of(size), value);
+            }
+            Out => {
+                let (port, size) = self.port_of(instruction);
+                self.write_port(port, size, self.cpu.regs[EAX]);
+            }
+            Cli => self.cpu.control_flags &= !IF,
+            Sti => {
+                self.internals.delays_interrupts = !self.cpu.flag(IF);
+                self.cpu.control_flags |= IF;
+            }
+            Hlt => self.cpu.halted = true,
+            Lgdt => self.cpu.gdt = self.read_table(instruction, &accesses[0]),
+            Lidt => self.cpu.idt = self.read_table(instruction, &accesses[0]),
+            Sgdt | Sidt => {
+                let Table { base, limit } = if mnemonic == Sgdt { self.cpu.gdt } else { self.cpu.idt };
+                self.write_bytes(&accesses[0], &(u64::from(base) << 16 | u64::from(limit)).to_le_bytes()[..6]);
+            }
+            Sldt => self.set_destination(instruction, accesses, self.cpu.ldt.selector.into())?,
+            Str => self.set_destination(instruction, accesses, self.cpu.task.selector.into())?,
+            Smsw => self.set_destination(instruction, accesses, self.cpu.cr0)?,
+            Lldt | Ltr | Lmsw => {
+                let value = self.operand(instruction, 0, accesses)?;
+                // `lmsw` can enter protected mode, but not leave it.
+                let kept = self.cpu.cr0 & (!MACHINE_STATUS | CR0_PE);
+                match mnemonic {
+                    Lldt => self.load_ldt(value as u16, GENERAL_PROTECTION)?,
+                    Ltr => self.load_task_register(value as u16)?,
+                    _ => self.write_control_register(0, kept | value & MACHINE_STATUS)?,
+                }
+            }
+            Clts => self.cpu.cr0 &= !CR0_TS,
+            Lar | Lsl | Verr | Verw => self.probe_selector(instruction, accesses)?,
+            Arpl => {
+                let (target, model) =
+                    (self.operand(instruction, 0, accesses)?, self.operand(instruction, 1, accesses)?);
+                let (old, least) = (rpl(target as u16), rpl(model as u16));
+                self.set_destination(instruction, accesses, target & !3 | u32::from(old.max(least)))?;
+                self.set_zero_flag(old < least);
+            }
+            Invlpg => {
+                let operand = Operand::explicit(instruction);
+                let base = self.cpu.segments[usize::from(operand.segment)].base;
+                self.internals.tlb.flush_page(Virt(base).plus(operand.offset(self.cpu)));
+            }
+            Cpuid => {
+                let regs = &mut self.cpu.regs;
+                [regs[EAX], regs[EBX], regs[ECX], regs[EDX]] = cpuid::answer(regs[EAX], regs[ECX]);
+            }
+            Rdtsc | Rdmsr => {
+                let value = if mnemonic == Rdtsc { self.time_stamp() } else { self.read_msr(self.cpu.regs[ECX]) };
+                (self.cpu.regs[EDX], self.cpu.regs[EAX]) = ((value >> 32) as u32, value as u32);
+            }
+            Wrmsr => {
+                let regs = self.cpu.regs;
+                self.write_msr(regs[ECX], u64::from(regs[EDX]) << 32 | u64::from(regs[EAX]));
+            }
+            Invd | Wbinvd | Into => {}
+            _ => return Err(Fault::invalid_opcode()),
+        }
+        Ok(())
+    }
+
+    /// The value of an operand that is a register of 2 or 4 bytes, of any kind, or else `accesses[0]`.
+    fn operand(&mut self, instruction: &Instruction, number: u32, accesses: &[Access]) -> Outcome<u32> {
+        let register = instruction.op_register(number);
+        Ok(match instruction.op_kind(number) {
+            OpKind::Memory => self.read(&accesses[0]),
+            _ if register.is_segment_register() => self.cpu.segments[register.number()].selector.into(),
+            _ if register.is_cr() => *self.control_register(register.number())?,
+            _ if register.is_dr() => self.cpu.debug[self.debug_register(register.number())?],
+            _ => self.cpu.regs[register.number()] & mask_of(register.size() as u32),
+        })
+    }
+
+    /// Writes the first operand.
+    fn set_destination(&mut self, instruction: &Instruction, accesses: &[Access], value: u32) -> Outcome {
+        let register = instruction.op0_register();
+        match instruction.op0_kind() {
+            OpKind::Memory => self.write(&accesses[0], value),
+            _ if register.is_segment_register() => {
+                self.load_segment(register.number(), value as u16, GENERAL_PROTECTION)?;
+                self.internals.delays_interrupts = register == Register::SS;
+            }
+            _ if register.is_cr() => self.write_control_register(register.number(), value)?,
+            _ if register.is_dr() => self.write_debug_register(register.number(), value)?,
+            _ => self.cpu.merge(register.number(), mask_of(register.size() as u32), value),
+        }
+        Ok(())
+    }
+
+    fn set_zero_flag(&mut self, on: bool) {
+        self.cpu.status = Status::from_bits(self.cpu.status.bits() & !ZF | if on { ZF } else { 0 });
+    }
+
+    /// Pushes or pops a segment register, the flags, or all general registers.
+    fn push_or_pop(&mut self, instruction: &Instruction, slot: &Access) -> Outcome {
+        use Mnemonic::*;
+        // The stack pointer moves as the old stack segment has it, even when SS is popped.
+        let mut stack = self.cpu.stack(slot.size);
+        stack.skip(instruction.stack_pointer_increment() as u32);
+        let mut block = [0; 32];
+        let (block, word) = (&mut block[..slot.size as usize], slot.size as usize / 8);
+        match instruction.mnemonic() {
+            Push => self.write(slot, self.cpu.segments[instruction.op0_register().number()].selector.into()),
+            Pushf | Pushfd => self.write(slot, self.cpu.eflags() & !(VM | RF)),
+            Pop => {
+                let selector = self.read(slot);
+                self.set_destination(instruction, &[], selector)?;
+            }
+            Popf | Popfd => {
+                let eflags = self.read(slot);
+                self.cpu.restore_flags(eflags, slot.size, 0);
+            }
+            Pusha | Pushad => {
+                for (place, value) in block.rchunks_mut(word).zip(self.cpu.regs) {
+                    place.copy_from_slice(&value.to_le_bytes()[..word]);
+                }
+                self.write_bytes(slot, block);
+            }
+            _ => {
+                self.read_bytes(slot, block);
+                for (register, bytes) in block.rchunks(word).enumerate() {
+                    let value = bytes.iter().rfold(0, |value, &byte| value << 8 | u32::from(byte));
+                    self.cpu.merge(register, mask_of(word as u32), value);
+                }
+            }
+        }
+        self.cpu.regs[ESP] = stack.esp;
+        Ok(())
+    }
+
+    /// `enter`. `slot` takes the old frame pointer.
+    fn make_frame(&mut self, instruction: &Instruction, slot: &Access) -> Outcome {
+        let (word, depth) = (slot.size, instruction.immediate8_2nd() % 32);
+        let mut stack = self.cpu.stack(word);
+        stack.skip(word.wrapping_neg());
+        self.write(slot, self.cpu.regs[EBP]);
+        let frame = stack.esp;
+        if depth > 0 {
+            let mut outer = stack;
+            outer.esp = self.cpu.regs[EBP];
+            for _ in 1..depth {
+                outer.skip(word.wrapping_neg());
+                let pointer = self.pop(&mut outer.clone())?;
+                self.push_all(&mut stack, &[pointer])?;
+            }
+            self.push_all(&mut stack, &[frame])?;
+        }
+        stack.skip(u32::from(instruction.immediate16()).wrapping_neg());
+        self.cpu.merge(EBP, mask_of(word), frame);
+        self.cpu.regs[ESP] = stack.esp;
+        Ok(())
+    }
+
+    /// The six bytes of a table's or a far pointer's operand, or its four.
+    fn read_wide(&mut self, access: &Access) -> u64 {
+        let mut bytes = [0; 8];
+        self.read_bytes(access, &mut bytes[..access.size as usize]);
+        u64::from_le_bytes(bytes)
+    }
+
+    /// A selector, an offset, and the size of the offset.
+    fn far_pointer(&mut self, instruction: &Instruction, accesses: &[Access]) -> (u16, u32, u32) {
+        match instruction.op0_kind() {
+            OpKind::FarBranch16 => (instruction.far_branch_selector(), instruction.far_branch16().into(), 2),
+            OpKind::FarBranch32 => (instruction.far_branch_selector(), instruction.far_branch32(), 4),
+            _ => {
+                let (pointer, word) = (self.read_wide(&accesses[0]), accesses[0].size - 2);
+                ((pointer >> (8 * word)) as u16, pointer as u32 & mask_of(word), word)
+            }
+        }
+    }
+
+    fn load_far_pointer(&mut self, segment: usize, instruction: &Instruction, accesses: &[Access]) -> Outcome {
+        let (selector, offset, _) = self.far_pointer(instruction, accesses);
+        self.load_segment(segment, selector, GENERAL_PROTECTION)?;
+        self.set_destination(instruction, accesses, offset)
+    }
+
+    fn read_table(&mut self, instruction: &Instruction, access: &Access) -> Table {
+        let value = self.read_wide(access);
+        let narrow = matches!(instruction.code(), Code::Lgdt_m1632_16 | Code::Lidt_m1632_16);
+        Table { base: (value >> 16) as u32 & mask_of(if narrow { 3 } else { 4 }), limit: value as u16 }
+    }
+
+    /// `lar`, `lsl`, `verr` and `verw`, which answer in ZF where a load would fault.
+    fn probe_selector(&mut self, instruction: &Instruction, accesses: &[Access]) -> Outcome {
+        let selector = self.operand(instruction, instruction.op_count() - 1, accesses)? as u16;
+        let segment = match self.cpu.descriptor_address(selector).filter(|_| !is_null(selector)) {
+            Some(at) => self.descriptor_at(at, selector)?.segment,
+            None => Segment::default(),
+        };
+        let has_limit = matches!(segment.kind(), Kind::Data | Kind::Code | Kind::Ldt | Kind::Task { .. });
+        let is_gate = matches!(segment.kind(), Kind::CallGate | Kind::TaskGate);
+        let (suits, answer) = match instruction.mnemonic() {
+            Mnemonic::Lar => (has_limit || is_gate, Some(segment.attributes & ACCESS_RIGHTS)),
+            Mnemonic::Lsl => (has_limit, Some(segment.limit)),
+            Mnemonic::Verr => (segment.is_readable(), None),
+            _ => (segment.is_writable(), None),
+        };
+        let passes = suits && segment.is_visible_from(self.cpu.cpl);
+        self.set_zero_flag(passes);
+        answer.filter(|_| passes).map_or(Ok(()), |answer| self.set_destination(instruction, accesses, answer))
+    }
+}

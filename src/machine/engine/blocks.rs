@@ -1,0 +1,215 @@
+//! The cache of decoded blocks.
+//!
+//! A block is a run of instructions in one page, up to a transfer that is not conditional. Blocks link
+//! directly only within their page, and a page's blocks are dropped together, so no link can dangle.
+//! Any other jump goes through a table whose entries hold for one epoch of the TLB.
+
+use std::ptr::NonNull;
+
+use rustc_hash::FxHashMap;
+
+use super::fast::{Args, Handler, Staged};
+use crate::address::{PAGE_SIZE, Phys, Virt};
+use crate::machine::cpu::decode::{Decoded, Mode};
+use crate::machine::cpu::{CS, Cpu};
+use crate::machine::observer::Observer;
+
+/// The most instructions in a block.
+pub const BLOCK_LENGTH: usize = 48;
+const JUMP_ENTRIES: usize = 1 << 12;
+
+/// All that the decoding of an instruction depends on, besides `eip` and its bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Context {
+    pub mode: Mode,
+    pub code_base: u32,
+}
+
+impl Context {
+    #[inline]
+    pub fn of(cpu: &Cpu) -> Self {
+        Self { mode: Mode::of(cpu), code_base: cpu.segments[CS].base }
+    }
+
+    #[inline]
+    pub fn linear(self, eip: u32) -> Virt {
+        Virt(self.code_base).plus(eip)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub eip: u32,
+    pub phys: Phys,
+    pub context: Context,
+}
+
+/// One instruction of a block, or the end mark that follows the last. What the fast path reads comes first.
+#[repr(C)]
+pub struct Op<O: Observer> {
+    pub handler: Handler<O>,
+    pub interest: u32,
+    pub args: Args,
+    /// The instructions from the start of the block through this one.
+    pub through: u8,
+    /// The direct target is in the block's page.
+    pub may_link: bool,
+    pub link: Option<NonNull<Self>>,
+    /// Only the end mark has none of these two.
+    pub site: Option<O::Site>,
+    pub detail: Option<Box<Detail>>,
+}
+
+/// What the general path needs of an instruction.
+pub struct Detail {
+    pub decoded: Decoded,
+    pub phys: Phys,
+    pub staged: Option<Staged>,
+    pub breakpoint: bool,
+}
+
+impl<O: Observer> Op<O> {
+    /// The next instruction of the block, if execution goes on there.
+    ///
+    /// # Safety
+    /// `op` must be an instruction of a live block.
+    #[inline]
+    pub unsafe fn following(op: NonNull<Self>, eip: u32) -> Option<NonNull<Self>> {
+        // SAFETY: an instruction is followed by another or by the end mark.
+        let (next, detail) = unsafe { (op.add(1), op.add(1).as_ref().detail.as_ref()?) };
+        (detail.decoded.instruction.ip32() == eip).then_some(next)
+    }
+}
+
+/// Owns its ops through a pointer, since links point into them too.
+pub struct Block<O: Observer> {
+    ops: NonNull<[Op<O>]>,
+    /// The second page of an instruction that crosses into one. It is alone in its block, and never linked to.
+    pub second_page: Option<Phys>,
+}
+
+impl<O: Observer> Block<O> {
+    pub fn new(ops: Vec<Op<O>>, second_page: Option<Phys>) -> Self {
+        Self { ops: Box::leak(ops.into_boxed_slice()).into(), second_page }
+    }
+
+    pub fn first(&self) -> NonNull<Op<O>> {
+        self.ops.cast()
+    }
+
+    fn settle(&mut self, observer: &mut O) {
+        // SAFETY: the block owns the ops, and none is borrowed between instructions.
+        let ops = unsafe { self.ops.as_mut() };
+        ops.iter_mut().filter_map(|op| op.site.as_mut()).for_each(|site| observer.settle(site));
+    }
+}
+
+impl<O: Observer> Drop for Block<O> {
+    fn drop(&mut self) {
+        // SAFETY: the pointer came from a leaked box, and this is its only owner.
+        drop(unsafe { Box::from_raw(self.ops.as_ptr()) });
+    }
+}
+
+/// An entry of the jump table.
+struct Jump<O: Observer> {
+    /// What `Blocks::stamp` was when the entry was last found true.
+    stamp: u64,
+    key: Key,
+    first: Option<NonNull<Op<O>>>,
+}
+
+pub struct Blocks<O: Observer> {
+    /// Stands for the present context and TLB epoch together.
+    stamp: u64,
+    /// The code segment's base, and how often it has changed.
+    code_base: (u32, u64),
+    jumps: Box<[Jump<O>; JUMP_ENTRIES]>,
+    by_key: FxHashMap<Key, Block<O>>,
+    by_page: FxHashMap<u32, Vec<Key>>,
+    ops: usize,
+}
+
+impl<O: Observer> Blocks<O> {
+    pub fn new() -> Self {
+        let empty = (0..JUMP_ENTRIES).map(|_| Jump { stamp: 0, key: Key::default(), first: None });
+        let Ok(jumps) = empty.collect::<Box<[_]>>().try_into() else { unreachable!("the length is that of the array") };
+        Self { stamp: 0, code_base: (0, 0), jumps, by_key: FxHashMap::default(), by_page: FxHashMap::default(), ops: 0 }
+    }
+
+    /// How many ops the cache holds.
+    pub fn size(&self) -> usize {
+        self.ops
+    }
+
+    /// Says for what state `jump` is to answer. `epoch` is never 0.
+    #[inline]
+    pub fn enter(&mut self, context: Context, epoch: u64) {
+        if context.code_base != self.code_base.0 {
+            self.code_base = (context.code_base, self.code_base.1 + 1);
+        }
+        self.stamp = (epoch + self.code_base.1) << 8 | u64::from(context.mode.bits());
+    }
+
+    /// The block at `eip`, if it has been entered since the last change of mappings.
+    #[inline(always)]
+    pub fn jump(&self, eip: u32) -> Option<NonNull<Op<O>>> {
+        let entry = &self.jumps[slot(eip)];
+        // SAFETY: only an empty entry has no block, and its stamp is 0.
+        (entry.key.eip == eip && entry.stamp == self.stamp).then(|| unsafe { entry.first.unwrap_unchecked() })
+    }
+
+    /// The first op of a block, and its second page. It makes `jump` know the block.
+    #[inline]
+    pub fn find(&mut self, key: Key) -> Option<(NonNull<Op<O>>, Option<Phys>)> {
+        let entry = &mut self.jumps[slot(key.eip)];
+        if entry.key != key || entry.first.is_none() {
+            let block = self.by_key.get(&key)?;
+            if block.second_page.is_some() {
+                return Some((block.first(), block.second_page));
+            }
+            (entry.key, entry.first) = (key, Some(block.first()));
+        }
+        entry.stamp = self.stamp;
+        Some((entry.first?, None))
+    }
+
+    /// Adds a block whose key is not in the cache.
+    pub fn insert(&mut self, key: Key, block: Block<O>) {
+        for page in [Some(key.phys), block.second_page].into_iter().flatten() {
+            let keys = self.by_page.entry(page.0 / PAGE_SIZE).or_default();
+            // A block in two pages stays listed in one after the other has dropped it.
+            if block.second_page.is_none() || !keys.contains(&key) {
+                keys.push(key);
+            }
+        }
+        self.ops += block.ops.len();
+        self.by_key.insert(key, block);
+    }
+
+    /// Drops the blocks with code in the page of this number.
+    pub fn drop_page(&mut self, page: u32, observer: &mut O) {
+        for key in self.by_page.remove(&page).unwrap_or_default() {
+            let in_page = |block: &Block<O>| block.second_page.is_some() || key.phys.0 / PAGE_SIZE == page;
+            if self.by_key.get(&key).is_some_and(in_page)
+                && let Some(mut block) = self.by_key.remove(&key)
+            {
+                block.settle(observer);
+                self.ops -= block.ops.len();
+                let entry = &mut self.jumps[slot(key.eip)];
+                if entry.key == key {
+                    (entry.stamp, entry.first) = (0, None);
+                }
+            }
+        }
+    }
+
+    pub fn settle(&mut self, observer: &mut O) {
+        self.by_key.values_mut().for_each(|block| block.settle(observer));
+    }
+}
+
+#[inline(always)]
+fn slot(eip: u32) -> usize {
+    (eip ^ eip >> 12) as usize % JUMP_ENTRIES
+}

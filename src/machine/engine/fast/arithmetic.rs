@@ -1,0 +1,264 @@
+//! The ops that compute. Flags that the architecture leaves undefined get Unicorn's values, so that a
+//! guest that pushes them sees the same under both engines.
+
+use super::Flow::Next;
+use super::operand::{Number, Source, Target, op};
+use crate::machine::cpu::flags::Status;
+use crate::machine::cpu::{Cpu, EAX, EDX, mask_of, sign_extend};
+
+pub const ADD: u8 = 0;
+pub const OR: u8 = 1;
+pub const ADC: u8 = 2;
+pub const SBB: u8 = 3;
+pub const AND: u8 = 4;
+pub const SUB: u8 = 5;
+pub const XOR: u8 = 6;
+
+pub const INC: u8 = 0;
+pub const DEC: u8 = 1;
+pub const NOT: u8 = 2;
+pub const NEG: u8 = 3;
+
+pub const ROL: u8 = 0;
+pub const ROR: u8 = 1;
+pub const SHL: u8 = 2;
+pub const SHR: u8 = 3;
+pub const SAR: u8 = 4;
+
+pub const SET: u8 = 0;
+pub const RESET: u8 = 1;
+pub const COMPLEMENT: u8 = 2;
+
+/// Computes a two-operand operation and its flags.
+#[inline(always)]
+pub fn combine<const OPERATION: u8, const SIZE: u32>(cpu: &mut Cpu, left: u32, right: u32) -> u32 {
+    let carry = u32::from(matches!(OPERATION, ADC | SBB) && cpu.status.carry());
+    let result = match OPERATION {
+        ADD | ADC => left.wrapping_add(right).wrapping_add(carry),
+        SUB | SBB => left.wrapping_sub(right).wrapping_sub(carry),
+        OR => left | right,
+        AND => left & right,
+        _ => left ^ right,
+    };
+    cpu.status = match OPERATION {
+        ADD | ADC => Status::of_sum(left, right, result, SIZE),
+        SUB | SBB => Status::of_difference(left, right, result, SIZE),
+        _ => Status::of_logic(result, SIZE),
+    };
+    result
+}
+
+#[inline(always)]
+fn top_bit(value: u32, size: u32) -> bool {
+    sign_extend(value, size) < 0
+}
+
+/// The flags of a shift, from its result and from the value one step before the end.
+#[inline(always)]
+fn shifted(result: u32, before_last: u32, leftward: bool, size: u32) -> Status {
+    let carry = if leftward { top_bit(before_last, size) } else { before_last & 1 != 0 };
+    Status::of_logic(result, size).with_overflow(carry, top_bit(before_last ^ result, size))
+}
+
+#[inline(always)]
+fn shift<const KIND: u8, const SIZE: u32>(cpu: &mut Cpu, value: u32, count: u32) -> u32 {
+    if count == 0 {
+        return value;
+    }
+    // Repeated to fill 32 bits, a narrow value rotates like a wide one.
+    let repeated = value * (u32::MAX / mask_of(SIZE));
+    let by = |count| match KIND {
+        ROL => repeated.rotate_left(count),
+        ROR => repeated.rotate_right(count),
+        SHL => value << count,
+        SHR => value >> count,
+        _ => (sign_extend(value, SIZE) >> count) as u32,
+    };
+    let (result, top) = (by(count), top_bit(by(count), SIZE));
+    cpu.status = match KIND {
+        ROL => cpu.status.with_overflow(result & 1 != 0, top != (result & 1 != 0)),
+        ROR => cpu.status.with_overflow(top, top != top_bit(result << 1, SIZE)),
+        _ => shifted(result, by(count - 1), KIND == SHL, SIZE),
+    };
+    result
+}
+
+#[inline(always)]
+fn multiply<const SIGNED: bool>(cpu: &mut Cpu, left: u32, right: u32) -> u64 {
+    let widen = |value: u32| if SIGNED { i64::from(value as i32) as u64 } else { value.into() };
+    let product = widen(left).wrapping_mul(widen(right));
+    let overflow = product != widen(product as u32);
+    cpu.status = Status::of_logic(product as u32, 4).with_overflow(overflow, overflow);
+    product
+}
+
+op! {
+    /// `add`, `adc`, `sub`, `sbb`, `and`, `or` and `xor`.
+    Binary<const OPERATION: u8, const SIZE: u32; T: Target, S: Source>
+    |bus, args| {
+        let right = S::read::<SIZE>(bus, args)?;
+        T::update::<SIZE>(bus, args, |cpu, left| combine::<OPERATION, SIZE>(cpu, left, right)).map(|()| Next)
+    }
+}
+
+op! {
+    /// `cmp` as `SUB`, and `test` as `AND`.
+    Compare<const OPERATION: u8, const SIZE: u32; L: Source, R: Source>
+    fuses if L::COMMON && R::COMMON && SIZE != 2;
+    |bus, args| {
+        let (left, right) = (L::read::<SIZE>(bus, args)?, R::read::<SIZE>(bus, args)?);
+        combine::<OPERATION, SIZE>(bus.cpu(), left, right);
+        Some(Next)
+    }
+}
+
+op! {
+    /// `inc`, `dec`, `not` and `neg`.
+    Unary<const OPERATION: u8, const SIZE: u32; T: Target>
+    |bus, args| {
+        T::update::<SIZE>(bus, args, |cpu, value| {
+            let carry = cpu.status.carry();
+            let result = match OPERATION {
+                NOT => return !value,
+                NEG => return combine::<SUB, SIZE>(cpu, 0, value),
+                INC => combine::<ADD, SIZE>(cpu, value, 1),
+                _ => combine::<SUB, SIZE>(cpu, value, 1),
+            };
+            cpu.status = cpu.status.with_carry(carry);
+            result
+        })
+        .map(|()| Next)
+    }
+}
+
+op! {
+    /// `rol`, `ror`, `shl`, `shr` and `sar`.
+    Shift<const KIND: u8, const SIZE: u32; T: Target, C: Source>
+    |bus, args| {
+        let count = C::read::<1>(bus, args)? % 32;
+        T::update::<SIZE>(bus, args, |cpu, value| shift::<KIND, SIZE>(cpu, value, count)).map(|()| Next)
+    }
+}
+
+op! {
+    /// `shld` and `shrd` of 32 bits.
+    DoubleShift<const LEFTWARD: bool; T: Target, C: Source>
+    |bus, args| {
+        let (count, filler) = (C::read::<1>(bus, args)? % 32, u64::from(args.second.get::<4>(bus.cpu())));
+        T::update::<4>(bus, args, |cpu, value| {
+            let by = |count| match LEFTWARD {
+                true => ((u64::from(value) << 32 | filler) << count >> 32) as u32,
+                false => ((filler << 32 | u64::from(value)) >> count) as u32,
+            };
+            if count > 0 {
+                cpu.status = shifted(by(count), by(count - 1), LEFTWARD, 4);
+            }
+            by(count)
+        })
+        .map(|()| Next)
+    }
+}
+
+op! {
+    /// `imul` of 32 bits into the first operand.
+    Multiply<; L: Source, R: Source>
+    |bus, args| {
+        let (left, right) = (L::read::<4>(bus, args)?, R::read::<4>(bus, args)?);
+        let product = multiply::<true>(bus.cpu(), left, right);
+        args.first.set::<4>(bus.cpu(), product as u32);
+        Some(Next)
+    }
+}
+
+op! {
+    /// `mul` and `imul` into `edx:eax`.
+    MultiplyWide<const SIGNED: bool; S: Source>
+    |bus, args| {
+        let (factor, cpu) = (S::read::<4>(bus, args)?, bus.cpu());
+        let product = multiply::<SIGNED>(cpu, cpu.regs[EAX], factor);
+        (cpu.regs[EDX], cpu.regs[EAX]) = ((product >> 32) as u32, product as u32);
+        Some(Next)
+    }
+}
+
+op! {
+    /// `div` and `idiv` of `edx:eax`. It can fail after its read, so only a register suits the quick path.
+    Divide<const SIGNED: bool; S: Source>
+    |bus, args| {
+        let (divisor, cpu) = (S::read::<4>(bus, args)?, bus.cpu());
+        let dividend = u64::from(cpu.regs[EDX]) << 32 | u64::from(cpu.regs[EAX]);
+        let quotient = match SIGNED {
+            true => i32::try_from((dividend as i64).checked_div((divisor as i32).into())?).ok()? as u32,
+            false => u32::try_from(dividend.checked_div(divisor.into())?).ok()?,
+        };
+        (cpu.regs[EAX], cpu.regs[EDX]) = (quotient, cpu.regs[EAX].wrapping_sub(quotient.wrapping_mul(divisor)));
+        Some(Next)
+    }
+}
+
+op! {
+    /// `bt` of 32 bits.
+    TestBit<; L: Source, B: Source>
+    |bus, args| {
+        let (bit, value, cpu) = (B::read::<4>(bus, args)? % 32, L::read::<4>(bus, args)?, bus.cpu());
+        cpu.status = cpu.status.with_carry(value >> bit & 1 != 0);
+        Some(Next)
+    }
+}
+
+op! {
+    /// `bts`, `btr` and `btc` of 32 bits.
+    ChangeBit<const CHANGE: u8; T: Target, B: Source>
+    |bus, args| {
+        let bit = 1 << (B::read::<4>(bus, args)? % 32);
+        T::update::<4>(bus, args, |cpu, value| {
+            cpu.status = cpu.status.with_carry(value & bit != 0);
+            match CHANGE {
+                SET => value | bit,
+                RESET => value & !bit,
+                _ => value ^ bit,
+            }
+        })
+        .map(|()| Next)
+    }
+}
+
+op! {
+    /// `bsf` and `bsr` of 32 bits.
+    ScanBits<const FORWARD: bool; S: Source>
+    |bus, args| {
+        let (value, cpu) = (S::read::<4>(bus, args)?, bus.cpu());
+        cpu.status = Status::of_logic(value, 4);
+        if value != 0 {
+            args.first.set::<4>(cpu, if FORWARD { value.trailing_zeros() } else { value.ilog2() });
+        }
+        Some(Next)
+    }
+}
+
+op! {
+    /// `xadd`.
+    ExchangeAdd<const SIZE: u32; T: Target>
+    |bus, args| {
+        T::update::<SIZE>(bus, args, |cpu, value| {
+            let sum = combine::<ADD, SIZE>(cpu, value, args.second.get::<SIZE>(cpu));
+            args.second.set::<SIZE>(cpu, value);
+            sum
+        })
+        .map(|()| Next)
+    }
+}
+
+op! {
+    /// `cmpxchg` with memory.
+    CompareExchange<const SIZE: u32; T: Target>
+    |bus, args| {
+        T::update::<SIZE>(bus, args, |cpu, value| {
+            let replacement = args.second.get::<SIZE>(cpu);
+            let difference = combine::<SUB, SIZE>(cpu, Number::R0.get::<SIZE>(cpu), value);
+            Number::R0.set::<SIZE>(cpu, value);
+            if difference == 0 { replacement } else { value }
+        })
+        .map(|()| Next)
+    }
+}

@@ -1,0 +1,221 @@
+//! How an op reaches memory: directly and with the observer's quick methods, or through a staged value.
+
+use crate::address::{PAGE_SIZE, Phys, Virt};
+use crate::machine::Machine;
+use crate::machine::cpu::Cpu;
+use crate::machine::cpu::tlb::Right;
+use crate::machine::observer::Observer;
+
+/// An offset in a segment. Without a segment, it is known to be flat.
+#[derive(Clone, Copy)]
+pub struct Address {
+    pub offset: u32,
+    pub segment: Option<u8>,
+}
+
+/// An op makes at most one call of these, before it changes anything. None is a refusal.
+pub trait Bus {
+    fn cpu(&mut self) -> &mut Cpu;
+
+    /// Refuses if `rare` holds and there is a general path to leave it to.
+    fn unless(&mut self, rare: impl FnOnce(&Cpu) -> bool) -> Option<()>;
+
+    /// Refuses if the board asks for an interrupt.
+    fn without_interrupt(&mut self) -> Option<()>;
+
+    fn load<const SIZE: u32>(&mut self, at: Address) -> Option<u32>;
+    fn store<const SIZE: u32>(&mut self, at: Address, value: u32) -> Option<()>;
+    fn modify<const SIZE: u32>(&mut self, at: Address, change: impl FnOnce(&mut Cpu, u32) -> u32) -> Option<()>;
+    fn copy<const SIZE: u32>(&mut self, from: Address, to: Address) -> Option<()>;
+    fn push(&mut self, top: Address, value: u32) -> Option<()>;
+    fn push_memory(&mut self, from: Address, top: Address) -> Option<()>;
+    fn call(&mut self, top: Address, return_address: u32) -> Option<()>;
+    fn ret(&mut self, top: Address) -> Option<u32>;
+    fn grow(&mut self, top: Address, len: u32) -> Option<()>;
+}
+
+/// The bus of the quick path.
+pub struct Quick<'a, O: Observer> {
+    pub machine: &'a mut Machine<O>,
+    pub site: &'a mut O::Site,
+}
+
+/// `SIZE` bytes that are all memory.
+#[derive(Clone, Copy)]
+struct Place<const SIZE: u32>(Phys);
+
+impl<O: Observer> Quick<'_, O> {
+    /// Where `len` bytes lie, if they are in their segment and in one page of memory that the TLB knows.
+    #[inline(always)]
+    fn find(&self, at: Address, len: u32, right: Right) -> Option<Phys> {
+        let linear = match at.segment {
+            None => at.offset,
+            Some(register) => {
+                let segment = self.machine.cpu.segments.get(usize::from(register))?;
+                segment.contains(at.offset, len).then_some(segment.base.wrapping_add(at.offset))?
+            }
+        };
+        if linear % PAGE_SIZE + len > PAGE_SIZE {
+            return None;
+        }
+        self.machine.internals.tlb.lookup(Virt(linear), right)
+    }
+
+    #[inline(always)]
+    fn readable<const SIZE: u32>(&self, at: Address) -> Option<Place<SIZE>> {
+        self.find(at, SIZE, self.machine.runner.quick.read).map(Place)
+    }
+
+    #[inline(always)]
+    fn writable<const SIZE: u32>(&self, at: Address) -> Option<Place<SIZE>> {
+        let phys = self.find(at, SIZE, self.machine.runner.quick.write)?;
+        (!self.machine.internals.code.is_near_code(phys)).then_some(Place(phys))
+    }
+
+    #[inline(always)]
+    fn get<const SIZE: u32>(&self, place: Place<SIZE>) -> u32 {
+        // SAFETY: a place comes from `find`, whose rights only pages of memory have.
+        unsafe { self.machine.ram.load::<SIZE>(place.0) }
+    }
+
+    #[inline(always)]
+    fn set<const SIZE: u32>(&mut self, place: Place<SIZE>, value: u32) {
+        // SAFETY: as in `get`.
+        unsafe { self.machine.ram.store::<SIZE>(place.0, value) }
+    }
+}
+
+impl<O: Observer> Bus for Quick<'_, O> {
+    #[inline(always)]
+    fn cpu(&mut self) -> &mut Cpu {
+        &mut self.machine.cpu
+    }
+
+    #[inline(always)]
+    fn unless(&mut self, rare: impl FnOnce(&Cpu) -> bool) -> Option<()> {
+        (!rare(&self.machine.cpu)).then_some(())
+    }
+
+    #[inline(always)]
+    fn without_interrupt(&mut self) -> Option<()> {
+        (!self.machine.board.interrupt_pending()).then_some(())
+    }
+
+    #[inline(always)]
+    fn load<const SIZE: u32>(&mut self, at: Address) -> Option<u32> {
+        let place = self.readable::<SIZE>(at)?;
+        let value = self.get(place);
+        self.machine.observer.load(self.site, place.0, SIZE, value).then_some(value)
+    }
+
+    #[inline(always)]
+    fn store<const SIZE: u32>(&mut self, at: Address, value: u32) -> Option<()> {
+        let place = self.writable::<SIZE>(at)?;
+        self.machine.observer.store(self.site, place.0, SIZE).then(|| self.set(place, value))
+    }
+
+    #[inline(always)]
+    fn modify<const SIZE: u32>(&mut self, at: Address, change: impl FnOnce(&mut Cpu, u32) -> u32) -> Option<()> {
+        let place = self.writable::<SIZE>(at)?;
+        let value = self.get(place);
+        self.machine.observer.modify(self.site, place.0, SIZE, value).then_some(())?;
+        let value = change(self.cpu(), value);
+        self.set(place, value);
+        Some(())
+    }
+
+    #[inline(always)]
+    fn copy<const SIZE: u32>(&mut self, from: Address, to: Address) -> Option<()> {
+        let (from, to) = (self.readable::<SIZE>(from)?, self.writable::<SIZE>(to)?);
+        self.machine.observer.copy(self.site, from.0, to.0, SIZE).then(|| self.set(to, self.get(from)))
+    }
+
+    #[inline(always)]
+    fn push(&mut self, top: Address, value: u32) -> Option<()> {
+        let place = self.writable::<4>(top)?;
+        self.machine.observer.push(self.site, top.offset, place.0).then(|| self.set(place, value))
+    }
+
+    #[inline(always)]
+    fn push_memory(&mut self, from: Address, top: Address) -> Option<()> {
+        let (from, place) = (self.readable::<4>(from)?, self.writable::<4>(top)?);
+        let value = self.get(from);
+        self.machine.observer.push_memory(self.site, from.0, value, top.offset, place.0).then(|| self.set(place, value))
+    }
+
+    #[inline(always)]
+    fn call(&mut self, top: Address, return_address: u32) -> Option<()> {
+        let place = self.writable::<4>(top)?;
+        self.machine.observer.call(self.site, top.offset, place.0).then(|| self.set(place, return_address))
+    }
+
+    #[inline(always)]
+    fn ret(&mut self, top: Address) -> Option<u32> {
+        let place = self.readable::<4>(top)?;
+        self.machine.observer.ret(self.site, place.0).then(|| self.get(place))
+    }
+
+    #[inline(always)]
+    fn grow(&mut self, top: Address, len: u32) -> Option<()> {
+        let phys = self.find(top, len, self.machine.runner.quick.read)?;
+        self.machine.observer.grow(self.site, top.offset, phys, len).then_some(())
+    }
+}
+
+/// The bus of the general path. `value` starts as what the instruction reads, and ends as what it writes.
+pub struct Stage<'a> {
+    pub cpu: &'a mut Cpu,
+    pub value: u32,
+}
+
+impl Bus for Stage<'_> {
+    fn cpu(&mut self) -> &mut Cpu {
+        self.cpu
+    }
+
+    fn unless(&mut self, _: impl FnOnce(&Cpu) -> bool) -> Option<()> {
+        Some(())
+    }
+
+    fn without_interrupt(&mut self) -> Option<()> {
+        Some(())
+    }
+
+    fn load<const SIZE: u32>(&mut self, _: Address) -> Option<u32> {
+        Some(self.value)
+    }
+
+    fn store<const SIZE: u32>(&mut self, _: Address, value: u32) -> Option<()> {
+        self.value = value;
+        Some(())
+    }
+
+    fn modify<const SIZE: u32>(&mut self, _: Address, change: impl FnOnce(&mut Cpu, u32) -> u32) -> Option<()> {
+        self.value = change(self.cpu, self.value);
+        Some(())
+    }
+
+    fn copy<const SIZE: u32>(&mut self, _: Address, _: Address) -> Option<()> {
+        Some(())
+    }
+
+    fn push(&mut self, top: Address, value: u32) -> Option<()> {
+        self.store::<4>(top, value)
+    }
+
+    fn push_memory(&mut self, _: Address, _: Address) -> Option<()> {
+        Some(())
+    }
+
+    fn call(&mut self, top: Address, return_address: u32) -> Option<()> {
+        self.store::<4>(top, return_address)
+    }
+
+    fn ret(&mut self, top: Address) -> Option<u32> {
+        self.load::<4>(top)
+    }
+
+    fn grow(&mut self, _: Address, _: u32) -> Option<()> {
+        Some(())
+    }
+}

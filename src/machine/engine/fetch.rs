@@ -1,0 +1,164 @@
+//! Finds the block at the program counter, and decodes it if it is new.
+
+use std::ptr::NonNull;
+
+use iced_x86::{FlowControl, InstructionInfoFactory};
+
+use super::blocks::{BLOCK_LENGTH, Block, Context, Detail, Key, Op};
+use super::fast;
+use crate::address::{PAGE_SIZE, Phys, Virt};
+use crate::machine::cpu::decode::{Decoded, LONGEST, Undecodable, decode};
+use crate::machine::cpu::fault::Fault;
+use crate::machine::cpu::paging::Intent;
+use crate::machine::observer::{Code, Observer};
+use crate::machine::{Engine, Machine, Stop};
+
+/// Past this many ops the cache starts afresh. That is some 250 MiB, and more code than a kernel has.
+const MOST_OPS: usize = 1 << 20;
+
+/// Why there is no instruction to run.
+enum Miss {
+    Fault(Box<Fault>),
+    NoMemory(Phys),
+}
+
+impl From<Box<Fault>> for Miss {
+    fn from(fault: Box<Fault>) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+impl<O: Observer> Machine<O> {
+    /// The instruction at `eip`. If there is none, its fault has been delivered or a stop is waiting.
+    #[inline]
+    pub(super) fn fetch(&mut self, context: Context) -> Option<NonNull<Op<O>>> {
+        self.drop_outdated();
+        self.runner.blocks.enter(context, self.internals.tlb.epoch());
+        self.runner.blocks.jump(self.cpu.eip).or_else(|| self.fetch_through_paging(context))
+    }
+
+    #[inline]
+    fn drop_outdated(&mut self) {
+        while let Some(page) = self.internals.code.take_outdated() {
+            self.runner.blocks.drop_page(page, &mut self.observer);
+        }
+    }
+
+    fn fetch_through_paging(&mut self, context: Context) -> Option<NonNull<Op<O>>> {
+        match self.find_block(context) {
+            Ok(op) => return Some(op),
+            Err(Miss::Fault(fault)) => self.fail(*fault),
+            Err(Miss::NoMemory(at)) => {
+                let problem =
+                    format!("the guest jumped to {} (physical {at}), where there is no memory", self.cpu.pc());
+                self.runner.stops.push_back(Stop::Unsupported(problem));
+            }
+        }
+        None
+    }
+
+    fn find_block(&mut self, context: Context) -> Result<NonNull<Op<O>>, Miss> {
+        let pc = self.cpu.pc();
+        let key = Key { eip: self.cpu.eip, phys: self.code_at(pc)?, context };
+        loop {
+            // A walk sets accessed bits, which may lie in code.
+            self.drop_outdated();
+            self.runner.blocks.enter(context, self.internals.tlb.epoch());
+            match self.runner.blocks.find(key) {
+                Some((op, None)) => return Ok(op),
+                Some((op, Some(second))) if self.code_at(pc.plus(pc.left_in_page()))? == second => return Ok(op),
+                Some(_) => self.internals.code.outdate(key.phys.0 / PAGE_SIZE),
+                None if self.runner.blocks.size() > MOST_OPS => self.internals.code.outdate_all(),
+                None => self.add_block(key)?,
+            }
+        }
+    }
+
+    #[inline]
+    fn code_at(&mut self, at: Virt) -> Result<Phys, Miss> {
+        let user = self.cpu.in_user_ring();
+        let phys = self.processor().translate(at, Intent::Fetch, user)?;
+        self.ram.get(phys, phys.left_in_page()).map(|_| phys).ok_or(Miss::NoMemory(phys))
+    }
+
+    /// The bytes that an instruction at `at` can have in its page.
+    fn code_bytes(&self, at: Phys) -> &[u8] {
+        self.ram.get(at, at.left_in_page().min(LONGEST as u32)).unwrap_or_default()
+    }
+
+    fn add_block(&mut self, key: Key) -> Result<(), Miss> {
+        let mut factory = InstructionInfoFactory::new();
+        let (mut eip, mut used) = (key.eip, 0);
+        let mut code = Vec::new();
+        while code.len() < BLOCK_LENGTH && used < key.phys.left_in_page() {
+            let decoded = match decode(self.code_bytes(key.phys.plus(used)), eip, key.context.mode, &mut factory) {
+                Ok(decoded) => decoded,
+                Err(_) if used > 0 => break,
+                Err(Undecodable::Truncated) => return self.add_crossing_block(key, &mut factory),
+                Err(Undecodable::Invalid) => return Err(Fault::invalid_opcode().into()),
+            };
+            let flow = decoded.instruction.flow_control();
+            (eip, used) = (decoded.instruction.next_ip32(), used + decoded.instruction.len() as u32);
+            code.push(decoded);
+            if !matches!(flow, FlowControl::Next | FlowControl::ConditionalBranch) {
+                break;
+            }
+        }
+        self.internals.code.mark(key.phys, used);
+        let ops = self.bind(key, code, eip);
+        self.runner.blocks.insert(key, Block::new(ops, None));
+        Ok(())
+    }
+
+    fn add_crossing_block(&mut self, key: Key, factory: &mut InstructionInfoFactory) -> Result<(), Miss> {
+        let in_first = key.phys.left_in_page();
+        let second = self.code_at(key.context.linear(key.eip).plus(in_first))?;
+        let bytes = [self.code_bytes(key.phys), self.code_bytes(second)].concat();
+        let decoded = decode(&bytes, key.eip, key.context.mode, factory).map_err(|_| Fault::invalid_opcode())?;
+        self.drop_outdated();
+        self.internals.code.mark(key.phys, in_first);
+        self.internals.code.mark(second, decoded.instruction.len() as u32 - in_first);
+        let end = decoded.instruction.next_ip32();
+        let ops = self.bind(key, vec![decoded], end);
+        self.runner.blocks.insert(key, Block::new(ops, Some(second)));
+        Ok(())
+    }
+
+    /// Gives each instruction its site and its handler, and adds the mark that goes on at `end`.
+    fn bind(&mut self, key: Key, code: Vec<Decoded>, end: u32) -> Vec<Op<O>> {
+        let Key { context, .. } = key;
+        let in_page = |eip| context.linear(eip).0 / PAGE_SIZE == context.linear(key.eip).0 / PAGE_SIZE;
+        let mut ops = Vec::with_capacity(code.len() + 1);
+        let mut code = code.into_iter().peekable();
+        while let Some(decoded) = code.next() {
+            let is_breakpoint =
+                |decoded: &Decoded| self.runner.debugger.breaks_at(context.linear(decoded.instruction.ip32()));
+            let breakpoint = is_breakpoint(&decoded);
+            let next = code.peek().filter(|next| !is_breakpoint(next));
+            let choice = match self.runner.engine {
+                Engine::Fast if breakpoint => fast::choose(&decoded, None, context.mode).on_general_path(),
+                Engine::Fast => fast::choose(&decoded, next, context.mode),
+                Engine::Unicorn => fast::Choice::unknown(),
+            };
+            let instruction = &decoded.instruction;
+            let (pc, phys) =
+                (context.linear(instruction.ip32()), key.phys.plus(instruction.ip32().wrapping_sub(key.eip)));
+            let (observer, view) = self.inspect();
+            let site = observer.bind(&Code { instruction, pc, phys, kernel: context.mode.kernel() }, &view);
+            ops.push(Op {
+                handler: choice.handler,
+                interest: O::interest(&site),
+                args: choice.args,
+                through: ops.len() as u8 + 1,
+                may_link: in_page(choice.args.immediate),
+                link: None,
+                site: Some(site),
+                detail: Some(Box::new(Detail { decoded, phys, staged: choice.staged, breakpoint })),
+            });
+        }
+        let fast::Choice { handler, args, .. } = fast::Choice::end_mark(end);
+        let (through, may_link) = (ops.len() as u8, in_page(end));
+        ops.push(Op { handler, interest: 0, args, through, may_link, link: None, site: None, detail: None });
+        ops
+    }
+}

@@ -1,0 +1,217 @@
+//! Assembles small guests and runs them on both engines.
+
+use std::process::Command;
+
+use iced_x86::{Instruction, Mnemonic};
+
+use crate::address::{Phys, Virt};
+use crate::machine::board::Board;
+use crate::machine::cpu::{Cpu, ESP};
+use crate::machine::observer::{Access, Code, Direction, Event, Observer, Repeat, View};
+use crate::machine::ram::Ram;
+use crate::machine::{Engine, Machine, Stop};
+
+pub const ENGINES: [Engine; 2] = [Engine::Fast, Engine::Unicorn];
+pub const MEMORY: u32 = 1 << 20;
+pub const START: u16 = 0x8000;
+/// These two are as in `prelude.s`.
+const EMITTED: u32 = 0x1000;
+pub const SCRATCH: u32 = 0x6000;
+const BOUND: u64 = 1_000_000;
+
+/// The prelude, then `source`, then the end of the run.
+pub fn assemble(source: &str) -> Vec<u8> {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("guest.s"), format!("{}\n{source}\nend_run\n", include_str!("prelude.s")))
+        .unwrap();
+    let link = format!("ld -m elf_i386 -Ttext {START:#x} --oformat binary guest.o -o guest");
+    for command in ["as --32 guest.s -o guest.o", &link] {
+        let words: Vec<_> = command.split(' ').collect();
+        let output = Command::new(words[0]).args(&words[1..]).current_dir(&folder).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+    std::fs::read(folder.path().join("guest")).unwrap()
+}
+
+pub fn boot<O: Observer>(image: &[u8], observer: O, engine: Engine) -> Machine<O> {
+    let mut ram = Ram::new(MEMORY).unwrap();
+    assert!(ram.write_external(Phys(START.into()), image));
+    Machine::new(Cpu::real_mode(0, START), ram, Board::default(), observer, engine).unwrap()
+}
+
+/// Runs through the stops that only ask for the host's attention.
+pub fn run_to<O: Observer>(machine: &mut Machine<O>, bound: u64) -> Stop {
+    loop {
+        match machine.run(bound) {
+            Stop::Attention | Stop::Observer | Stop::Idle { timer: true } => {}
+            stop => return stop,
+        }
+    }
+}
+
+/// Runs a guest on both engines, which must agree, and gives the default one's machine.
+pub fn run(source: &str) -> (Machine<Recorder>, Stop) {
+    let image = assemble(source);
+    let [(fast, stop), (reference, reference_stop)] = ENGINES.map(|engine| {
+        let mut machine = boot(&image, Recorder::default(), engine);
+        let stop = run_to(&mut machine, BOUND);
+        (machine, stop)
+    });
+    assert_eq!(stop, reference_stop);
+    assert_same(&fast, &reference);
+    assert!(fast.observer.log == reference.observer.log, "the observers saw different things");
+    (fast, stop)
+}
+
+/// What a guest that ends well has emitted.
+#[track_caller]
+pub fn emitted(source: &str) -> Vec<u32> {
+    let (mut machine, stop) = run(source);
+    let words = results(&mut machine);
+    assert_eq!(stop, Stop::Exit(0), "after {words:x?}");
+    words
+}
+
+pub fn results<O: Observer>(machine: &mut Machine<O>) -> Vec<u32> {
+    let word =
+        |index: u32| u32::from_le_bytes(machine.ram.get(Phys(EMITTED + 4 * index), 4).unwrap().try_into().unwrap());
+    (1..=word(0)).map(word).collect()
+}
+
+/// Everything about the processor that a guest can see, as text.
+pub fn state<O: Observer>(machine: &Machine<O>) -> String {
+    let mut cpu = machine.cpu.clone();
+    // The same flags have many lazy forms.
+    cpu.set_eflags(cpu.eflags());
+    format!("after {} at {}: flags {:x}, {cpu:x?}", machine.instructions(), machine.now(), cpu.eflags())
+}
+
+#[track_caller]
+pub fn assert_same<O: Observer>(left: &Machine<O>, right: &Machine<O>) {
+    assert_eq!(state(left), state(right));
+    let [left, right] = [left, right].map(|machine| machine.ram.get(Phys(0), MEMORY).unwrap());
+    if left != right {
+        panic!("memory differs at {:x?}", left.iter().zip(right).position(|(left, right)| left != right));
+    }
+}
+
+/// One thing that the observer was shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seen {
+    Access { pc: Virt, direction: Direction, at: Phys, size: u32 },
+    Growth { pc: Virt, esp: u32 },
+    Event(Event),
+}
+
+/// An observer that writes down the same on the quick and on the general path.
+#[derive(Default)]
+pub struct Recorder {
+    pub log: Vec<Seen>,
+    /// If not 0, the quick path is refused whenever the log's length is a multiple of this.
+    pub refusal_period: usize,
+    pub steps: u64,
+    pub repeats: u64,
+    pub pauses: bool,
+}
+
+impl Recorder {
+    fn note(&mut self, pc: Virt, direction: Direction, at: Phys, size: u32) {
+        self.log.push(Seen::Access { pc, direction, at, size });
+    }
+
+    fn refuses(&self) -> bool {
+        self.refusal_period != 0 && self.log.len().is_multiple_of(self.refusal_period)
+    }
+
+    fn quick(&mut self, pc: Virt, accesses: &[(Direction, Phys)], size: u32) -> bool {
+        let accepted = !self.refuses();
+        accesses.iter().filter(|_| accepted).for_each(|&(direction, at)| self.note(pc, direction, at, size));
+        accepted
+    }
+}
+
+impl Observer for Recorder {
+    type Site = Virt;
+
+    fn bind(&mut self, code: &Code, _: &View) -> Virt {
+        code.pc
+    }
+
+    fn settle(&mut self, _: &mut Virt) {}
+
+    fn step(&mut self, &mut pc: &mut Virt, instruction: &Instruction, view: &View, accesses: &[Access]) {
+        assert_eq!(view.cpu.pc(), pc);
+        self.steps += 1;
+        accesses.iter().for_each(|access| self.note(pc, access.direction, access.phys, access.size));
+        if instruction.mnemonic() == Mnemonic::Sub
+            && instruction.op0_register() == iced_x86::Register::ESP
+            && let Ok(len) = instruction.try_immediate(1)
+        {
+            self.log.push(Seen::Growth { pc, esp: view.cpu.regs[ESP].wrapping_sub(len as u32) });
+        }
+    }
+
+    fn repeat(&mut self, &mut pc: &mut Virt, _: &View, repeat: &Repeat) {
+        self.repeats += 1;
+        for index in 0..repeat.count {
+            let offset = repeat.unit * if repeat.downward { repeat.count - 1 - index } else { index };
+            if let Some((_, from)) = repeat.from {
+                self.note(pc, Direction::Read, from.plus(offset), repeat.unit);
+            }
+            self.note(pc, Direction::Write, repeat.to.1.plus(offset), repeat.unit);
+        }
+    }
+
+    fn event(&mut self, _: &View, event: Event) {
+        self.log.push(Seen::Event(event));
+    }
+
+    fn finish(&mut self, _: &View) -> bool {
+        self.pauses
+    }
+
+    fn alert(&self) -> u32 {
+        (self.pauses || self.refuses() && self.log.len().is_multiple_of(2)).into()
+    }
+
+    fn interest(_: &Virt) -> u32 {
+        1
+    }
+
+    fn load(&mut self, pc: &mut Virt, at: Phys, size: u32, _: u32) -> bool {
+        self.quick(*pc, &[(Direction::Read, at)], size)
+    }
+
+    fn store(&mut self, pc: &mut Virt, at: Phys, size: u32) -> bool {
+        self.quick(*pc, &[(Direction::Write, at)], size)
+    }
+
+    fn modify(&mut self, pc: &mut Virt, at: Phys, size: u32, _: u32) -> bool {
+        self.quick(*pc, &[(Direction::Modify, at)], size)
+    }
+
+    fn push(&mut self, pc: &mut Virt, _: u32, at: Phys) -> bool {
+        self.store(pc, at, 4)
+    }
+
+    fn push_memory(&mut self, pc: &mut Virt, from: Phys, _: u32, _: u32, at: Phys) -> bool {
+        self.copy(pc, from, at, 4)
+    }
+
+    fn call(&mut self, pc: &mut Virt, _: u32, at: Phys) -> bool {
+        self.store(pc, at, 4)
+    }
+
+    fn ret(&mut self, pc: &mut Virt, at: Phys) -> bool {
+        self.load(pc, at, 4, 0)
+    }
+
+    fn grow(&mut self, &mut pc: &mut Virt, esp: u32, _: Phys, _: u32) -> bool {
+        self.log.push(Seen::Growth { pc, esp });
+        true
+    }
+
+    fn copy(&mut self, pc: &mut Virt, from: Phys, to: Phys, size: u32) -> bool {
+        self.quick(*pc, &[(Direction::Read, from), (Direction::Write, to)], size)
+    }
+}
