@@ -14,6 +14,7 @@ use super::step::Step;
 use super::tag::Tag;
 use super::write::CopyCall;
 use crate::address::{Phys, Virt};
+use crate::debuginfo::ScalarKind;
 use crate::machine::cpu::{EAX, ECX, EDX};
 use crate::machine::observer::View;
 
@@ -21,6 +22,8 @@ use crate::machine::observer::View;
 const DEEPEST_CALL: u32 = 3 << 10;
 /// Calls that never return, as that of a thread that dies in one, are forgotten beyond this number.
 const MOST_CALLS: usize = 1 << 10;
+/// The size of the links of a doubly linked free list.
+const LINKS: u32 = 8;
 
 #[derive(Clone, Copy)]
 enum Role {
@@ -196,16 +199,17 @@ impl Checker {
         }
     }
 
+    /// Makes a block unspecified, but for what the allocator has put in it since it was last freed.
     fn hand_out(&mut self, block: Virt, size: u32, origin: Origin, view: &View) {
         self.allocators.live.insert(block, (size, origin));
         let unset = Cell { tag: Tag::UNSET, origin };
         for (at, len) in physical_ranges(block, size, view).flat_map(|(at, len)| pieces(at, len)) {
             match self.shadow.uniform_at(at) {
-                Some(cell) if self.is_allocators_fill(cell) => {}
+                Some(cell) if self.is_from_allocator(cell) => {}
                 Some(_) => self.shadow.fill(at, len, unset),
                 None => {
                     for byte in (0..len).map(|offset| at.plus(offset)) {
-                        if !self.is_allocators_fill(self.shadow.get(byte)) {
+                        if !self.is_from_allocator(self.shadow.get(byte)) {
                             self.shadow.set(byte, unset);
                         }
                     }
@@ -213,10 +217,17 @@ impl Checker {
                 }
             }
         }
+        // A block that was never freed still starts with the links of its free list.
+        for (at, _) in (0..size.min(LINKS)).flat_map(|offset| physical_ranges(block.plus(offset), 1, view)) {
+            let Cell { tag, origin } = self.shadow.get(at);
+            let is_pointer = self.tags.meaning(tag).is_some_and(|(scalar, _)| scalar.kind == ScalarKind::Pointer);
+            if is_pointer && self.origins.get(origin).deed == Deed::Plain(Cause::Store) {
+                self.shadow.set(at, unset);
+            }
+        }
     }
 
-    fn is_allocators_fill(&self, cell: Cell) -> bool {
-        let written = (!cell.tag.is_special()).then(|| self.origins.get(cell.origin));
-        written.is_some_and(|record| record.in_allocator && record.in_bulk)
+    fn is_from_allocator(&self, cell: Cell) -> bool {
+        !cell.tag.is_special() && self.origins.get(cell.origin).in_allocator
     }
 }

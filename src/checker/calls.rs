@@ -163,7 +163,7 @@ impl Checker {
             outside => self.is_in_copy_operation(record.backtrace[outside]),
         };
         record.in_allocator = self.context != Context(self.context.callers());
-        record.in_bulk = deed != Deed::Plain(Cause::Store) || site.write.writes_raw_bytes();
+
         self.origins.add_keyed(site.id, self.context, record)
     }
 

@@ -30,6 +30,12 @@ pub struct Reading<'a> {
     pub phys: Phys,
 }
 
+impl Reading<'_> {
+    fn is_copied_foreign(&self) -> bool {
+        self.cells.iter().all(|cell| cell.tag.is_foreign() && cell.tag != cell.tag.original())
+    }
+}
+
 /// How one byte relates to the scalar that is expected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Fit {
@@ -127,9 +133,16 @@ impl Checker {
             return if allowed { Verdict::Here } else { Verdict::Undefined(Fault::Pieces, intruder) };
         }
         if let Some(foreign) = first(&[Fit::Foreign]) {
-            let initial = reading.cells.iter().all(|cell| cell.tag != Tag::FOREIGN);
+            let initial = reading.cells.iter().all(|cell| cell.tag.original() != Tag::FOREIGN);
             if !self.assumes(Assumption::Foreign) || scalar.bound.is_some() && !initial {
                 return Verdict::Undefined(Fault::Foreign, foreign);
+            }
+            if scalar.kind == ScalarKind::Pointer && reading.is_copied_foreign() {
+                return if self.continues_text(reading, view) {
+                    Verdict::Undefined(Fault::Pieces, 0)
+                } else {
+                    Verdict::Here
+                };
             }
         }
         let Some(loose) = first(&[Fit::Fill, Fit::Char]).filter(|_| !loose_bytes_decode) else {
@@ -155,7 +168,7 @@ impl Checker {
     fn fit(&self, tag: Tag, expected: Scalar, index: usize) -> Fit {
         match (tag, self.tags.meaning(tag)) {
             (Tag::FILL, _) => Fit::Fill,
-            (Tag::FOREIGN | Tag::LOADED, _) => Fit::Foreign,
+            _ if tag.is_foreign() => Fit::Foreign,
             (_, None) => Fit::Anything,
             (_, Some((found, at))) => {
                 let aligned = found.size == expected.size && usize::from(at) == index;
@@ -192,6 +205,19 @@ impl Checker {
             let neighbour = self.shadow.get(reading.phys.plus(beyond));
             fits[end] != Fit::Right && !neighbour.tag.is_special() && neighbour.origin == reading.cells[end].origin
         })
+    }
+
+    /// Whether the bytes are the end or the middle of a string that one copy brought. String literals and the
+    /// strings of user mode are foreign, so nothing but their values shows that they have overrun an array.
+    fn continues_text(&self, reading: &Reading, view: &View) -> bool {
+        const LEAD: u32 = 4;
+        let is_text = |byte: &u8| byte.is_ascii_graphic() || *byte == b' ';
+        let start = Phys(reading.phys.0.wrapping_sub(LEAD));
+        let len = reading.bytes.iter().take_while(|byte| is_text(byte)).count();
+        len > 0
+            && reading.bytes[len..].iter().all(|&byte| byte == 0)
+            && view.ram.get(start, LEAD).is_some_and(|lead| lead.iter().all(is_text))
+            && (0..LEAD).all(|offset| self.shadow.get(start.plus(offset)).origin == reading.cells[0].origin)
     }
 
     /// Whether one instruction stored one value, of `unit` bytes, several times over around the reading.

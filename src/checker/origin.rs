@@ -66,14 +66,12 @@ pub struct Record {
     /// The first caller outside those routines is a constructor or an assignment operator.
     pub in_copy_operation: bool,
     pub in_allocator: bool,
-    /// The instruction fills or copies, rather than storing values of its own.
-    pub in_bulk: bool,
 }
 
 impl Record {
     pub fn new(deed: Deed, backtrace: &[Pc]) -> Self {
         let backtrace = backtrace.into();
-        Self { deed, backtrace, helpers: 0, in_copy_operation: false, in_allocator: false, in_bulk: false }
+        Self { deed, backtrace, helpers: 0, in_copy_operation: false, in_allocator: false }
     }
 
     /// The line that a report points at.

@@ -14,7 +14,6 @@ use super::shadow::{CHUNK, Cell};
 use super::shape::Place;
 use super::site::{EspChange, ShapeId, Site, SiteId};
 use super::tag::{IRREGULAR, TETHERED, Tag, pack, unpack};
-use super::write::tag_after_copy;
 use crate::address::Phys;
 
 /// Equal to no packed tags that memory holds.
@@ -307,8 +306,8 @@ impl Checker {
             return false;
         }
         let Some(origin) = self.copy_origin(site.id) else { return false };
-        for (offset, tag) in (0..size).zip(&mut tags).filter(|(_, tag)| !tag.is_whole_byte()) {
-            *tag = tag_after_copy(*tag, size > 1 && self.fits_within(*tag, offset, size));
+        for (offset, tag) in (0..size).zip(&mut tags) {
+            *tag = tag.after_copy(size > 1 && !tag.is_whole_byte() && self.fits_within(*tag, offset, size));
         }
         self.put_word(at, size, pack(&tags), [origin; 4])
     }

@@ -144,6 +144,13 @@ impl Checker {
         if let Verdict::Undefined(fault, culprit) = verdict {
             return Self::fail(part, fault, culprit, load);
         }
+        if verdict == Verdict::Here && load.cells[part.bytes()].iter().all(|cell| cell.tag.is_foreign()) {
+            // Once copied foreign bytes have decoded as a pointer, later reads of them may be quick.
+            for byte in part.bytes() {
+                let cell = load.cells[byte];
+                self.shadow.set(access.byte(byte as u32), Cell { tag: cell.tag.original(), ..cell });
+            }
+        }
         if part.scalar.bound.is_some() {
             self.bind_in_place(part, access, load);
         } else if part.raw && shape.may_move && shape.place == Place::Object {

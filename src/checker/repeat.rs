@@ -78,7 +78,9 @@ impl Checker {
                 .uniform_at(source)
                 .filter(|first| self.shadow.uniform_at(source.plus(span - 1)) == Some(*first));
             match uniform {
-                Some(cell) if cell.tag.is_whole_byte() => self.shadow.fill(start, span, Cell { origin, ..cell }),
+                Some(cell) if cell.tag.is_whole_byte() => {
+                    self.shadow.fill(start, span, Cell { tag: cell.tag.after_copy(true), origin })
+                }
                 Some(cell) if cell.tag.unset_bits() != 0 => self.shadow.fill(start, span, cell),
                 _ => {
                     let mut cells = [Cell::DEVICE; CHUNK];
@@ -90,7 +92,7 @@ impl Checker {
                             self.read(site, &access, view);
                         }
                         *cell = match cell.tag {
-                            tag if tag.is_whole_byte() => Cell { tag, origin },
+                            tag if tag.is_whole_byte() => Cell { tag: tag.after_copy(true), origin },
                             Tag::FREED => Cell { tag: Tag::ANY, origin },
                             _ => {
                                 let moving = self.moving((from.0.plus(at), from.1.plus(at)), at, len, view);

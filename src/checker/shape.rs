@@ -119,11 +119,6 @@ impl Shape {
     pub fn keeps_lanes(&self) -> bool {
         matches!(self.place, Place::Local | Place::Parameter) && self.parts.iter().all(|part| part.raw)
     }
-
-    /// Whether a store may be one step of a loop that writes any kind of memory.
-    pub fn writes_raw_bytes(&self) -> bool {
-        self.place == Place::Bulk || self.size == 1 && self.parts.iter().all(|part| part.raw)
-    }
 }
 
 fn expected(part: &Part, role: Role, size: u8, program: &Program, tags: &mut Tags) -> Option<Expected> {

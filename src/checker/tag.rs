@@ -12,6 +12,7 @@ pub struct Tag(pub u16);
 const SPECIAL: u16 = 0x8000;
 const COPIED: u16 = 0x4000;
 const BOUND: u16 = 0x2000;
+const MOVED_FOREIGN: u16 = 0x0004;
 const FIRST_BYTE_SCALAR: u16 = 0x0010;
 const FIRST_WIDE_SCALAR: u16 = 0x0100;
 
@@ -23,6 +24,9 @@ impl Tag {
     /// Foreign, but there before the kernel ran, so it may be the initial value of a bound object.
     pub const LOADED: Tag = Tag(2);
     pub const FILL: Tag = Tag(3);
+    /// The two foreign tags after a copy by the kernel, until a read finds that they are no text out of place.
+    const FOREIGN_COPY: Tag = Tag(Self::FOREIGN.0 | MOVED_FOREIGN);
+    const LOADED_COPY: Tag = Tag(Self::LOADED.0 | MOVED_FOREIGN);
     pub const UNSET: Tag = Tag(SPECIAL | 0xff);
     pub const FREED: Tag = Tag(SPECIAL | 0x100);
     /// A local holds a register's lane, which is kept in a side table.
@@ -57,7 +61,7 @@ impl Tag {
     }
 
     pub const fn is_foreign(self) -> bool {
-        self.0 == Self::FOREIGN.0 || self.0 == Self::LOADED.0
+        matches!(self, Self::FOREIGN | Self::LOADED | Self::FOREIGN_COPY | Self::LOADED_COPY)
     }
 
     pub const fn is_typed(self) -> bool {
@@ -78,7 +82,21 @@ impl Tag {
     }
 
     pub const fn original(self) -> Tag {
-        if self.is_copied() { Tag(self.0 & !COPIED) } else { self }
+        match self {
+            Self::FOREIGN_COPY | Self::LOADED_COPY => Tag(self.0 & !MOVED_FOREIGN),
+            _ if self.is_copied() => Tag(self.0 & !COPIED),
+            _ => self,
+        }
+    }
+
+    /// The tag of a copy of this byte, which travels freely. `whole` says that the rest of its scalar goes with it.
+    #[inline]
+    pub const fn after_copy(self, whole: bool) -> Tag {
+        match self {
+            Self::FOREIGN | Self::LOADED => Tag(self.0 | MOVED_FOREIGN),
+            _ if whole || self.is_whole_byte() => self,
+            _ => self.copied(),
+        }
     }
 
     /// The tag stands for a byte on its own, not for a piece of something wider.

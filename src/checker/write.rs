@@ -30,12 +30,6 @@ pub struct CopyCall {
     pub len: u32,
 }
 
-/// The tag that a byte which travels freely has after a copy.
-#[inline]
-pub fn tag_after_copy(tag: Tag, whole: bool) -> Tag {
-    if whole || tag.is_whole_byte() { tag } else { tag.copied() }
-}
-
 impl Checker {
     pub(super) fn write(&mut self, site: &Site, access: &Access, lanes: &[Lane], view: &View) {
         let (shape, size) = (&site.write, access.size as usize);
@@ -144,7 +138,7 @@ impl Checker {
         self.keep_overwritten(phys, view);
         let origin = self.origin(site, view, Deed::COPY);
         if !tag.is_bound() {
-            return Cell { tag: if tag.is_special() { tag } else { tag_after_copy(tag, moving.whole) }, origin };
+            return Cell { tag: if tag.is_special() { tag } else { tag.after_copy(moving.whole) }, origin };
         }
         let Some((value, from_virt, from_phys)) = moving.source else { return Cell { tag: Tag::ANY, origin } };
         let earlier = match self.origins.get(moving.cell.origin).deed {
