@@ -15,8 +15,8 @@ pub enum Kind {
     Restored,
     /// A read of a bound object through another virtual address than it was written at.
     Alias,
-    /// A concrete structure's `from_byte` is undefined.
-    Structure { name: String, reason: String },
+    /// A concrete structure's `from_byte` is undefined for the bytes that it has seen.
+    Structure { name: String, seen: Vec<u8>, reason: String },
     /// `esp` was set to an address in no stack.
     EspInNoStack,
     /// A saved `esp` was replaced by a pointer into another stack.

@@ -1,7 +1,9 @@
 //! The loads that lanes refer to. A finding is raised at the use of a value, but names its load.
 
 use std::num::NonZeroU32;
+use std::rc::Rc;
 
+use super::finding::Kind;
 use super::registers::WIDEST;
 use super::shadow::Cell;
 use super::site::SiteId;
@@ -22,6 +24,8 @@ pub struct Load {
     pub instruction: u64,
     /// The load in a caller that supplied this argument.
     pub earlier: Option<LoadId>,
+    /// The finding of a concrete structure that could not decode the load.
+    pub stuck: Option<Rc<Kind>>,
     /// A use has been counted, so that later uses of the same value are not.
     pub counted: bool,
 }

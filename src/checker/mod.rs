@@ -8,6 +8,7 @@ mod allocators;
 mod arithmetic;
 mod bits;
 mod calls;
+pub mod concrete;
 mod coprocessor;
 mod decode;
 mod esp;
@@ -96,6 +97,7 @@ pub struct Checker {
     stacks: stacks::Stacks,
     saved_esps: esp::SavedEsps,
     allocators: allocators::Allocators,
+    concrete: concrete::Concrete,
     findings: raise::Findings,
     tracer: tracer::Tracer,
 }
@@ -125,6 +127,7 @@ impl Checker {
             stacks: stacks::Stacks::new(&settings.stacks, &program),
             saved_esps: esp::SavedEsps::default(),
             allocators: allocators::Allocators::new(&settings.allocators),
+            concrete: concrete::Concrete::default(),
             findings: raise::Findings::default(),
             tracer: tracer::Tracer::default(),
             settings,

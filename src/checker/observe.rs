@@ -94,7 +94,10 @@ impl Observer for Checker {
             self.tracer.begin(accesses, view);
             self.unfinished = Some(Unfinished { site: site.id, esp: view.cpu.regs[ESP] });
         }
-        self.repeat_string(&site, repeat, view);
+        match site.is_concrete {
+            true => self.repeat_concrete(&site, repeat, view),
+            false => self.repeat_string(&site, repeat, view),
+        }
     }
 
     fn event(&mut self, view: &View, event: Event) {
@@ -121,6 +124,7 @@ impl Observer for Checker {
         if let Some(Unfinished { site, esp }) = self.unfinished.take()
             && let Some(site) = self.sites.get(site).cloned()
         {
+            self.finish_concrete(view);
             self.follow_esp(&site, esp, view);
             if let (Some(ty), Flow::Compute { to: Some(Operand::Gpr(to)), b: Operand::Constant(mask), .. }) =
                 (site.typing.masks_esp, site.flow)

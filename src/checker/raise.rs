@@ -81,6 +81,9 @@ impl Checker {
 
     /// The load is too long ago to be remembered, so the use stands in for it.
     fn raise_forgotten(&mut self, site: &Site, lane: Lane, fault: Fault, used: Use, view: &View) {
+        if self.settings.only_structures {
+            return;
+        }
         let mut finding = self.bare_finding(fault.kind(), fault.class(), site.pc.address, Virt(0), None, view);
         (finding.write, finding.used) = (Some(self.write_of(lane.origin, None)), Some(used));
         self.add_finding(finding);
@@ -96,6 +99,7 @@ impl Checker {
         view: &View,
     ) {
         let Some(read_pc) = self.sites.get(load.site).map(|site| site.pc) else { return };
+        let Some(kind) = self.concrete_kind(kind, load, view) else { return };
         if self.is_counted(&(class, discriminant(&kind), read_pc, self.origins.get(origin).blamed())) {
             return;
         }

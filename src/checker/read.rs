@@ -2,7 +2,10 @@
 //!
 //! Moving is not reading. A load that does not decode raises nothing, but puts the fault in its lanes.
 
+use std::rc::Rc;
+
 use super::Checker;
+use super::finding::Kind;
 use super::decode::{Reading, Verdict};
 use super::loads::Load;
 use super::origin::Origin;
@@ -31,17 +34,18 @@ pub fn unpack_lane(origin: Origin) -> Lane {
 }
 
 /// A load in progress.
-struct Fetched {
-    size: usize,
+pub struct Fetched {
+    pub size: usize,
     /// With held lanes and return addresses resolved to what they hold.
     cells: [Cell; WIDEST],
     bytes: [u8; WIDEST],
-    held: [Option<Lane>; WIDEST],
-    lanes: Lanes,
+    pub held: [Option<Lane>; WIDEST],
+    pub lanes: Lanes,
     /// The bytes whose lanes need a record of this load.
-    recorded: u16,
+    pub recorded: u16,
     /// The outcome follows from the tags alone.
-    repeatable: bool,
+    pub repeatable: bool,
+    pub stuck: Option<Rc<Kind>>,
 }
 
 impl Checker {
@@ -74,6 +78,7 @@ impl Checker {
             held: [None; WIDEST],
             lanes: PLAIN,
             recorded: 0,
+            stuck: None,
             repeatable: size == usize::from(shape.size),
         };
         for (index, tag) in tags[..size].iter_mut().enumerate() {
@@ -95,6 +100,9 @@ impl Checker {
             self.read_union(shape, access, &mut load, view);
         }
         (0..size).for_each(|index| Self::read_byte(site, index, &mut load));
+        if site.is_concrete {
+            self.read_concrete(site, access, &mut load, view);
+        }
         self.record(site, access, &mut load, view);
         if load.repeatable && size <= 4 {
             let outcome = Outcome::of(&load.lanes[..size], &tags[..size]);
@@ -175,7 +183,7 @@ impl Checker {
         }
     }
 
-    fn move_on(byte: usize, load: &mut Fetched) {
+    pub(super) fn move_on(byte: usize, load: &mut Fetched) {
         let Cell { tag, origin } = load.cells[byte];
         load.lanes[byte] = Lane::in_transit(tag, load.size as u8);
         (load.lanes[byte].origin, load.lanes[byte].index) = (origin, byte as u8);
@@ -270,6 +278,7 @@ impl Checker {
             cells: load.cells,
             instruction: view.instructions,
             earlier: load.held.iter().flatten().find(|lane| lane.fault.is_some()).and_then(|lane| lane.load),
+            stuck: load.stuck.clone(),
             counted: false,
         }
     }

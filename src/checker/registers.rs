@@ -65,6 +65,8 @@ pub struct Lane {
     pub index: u8,
     /// The byte of the load whose writer is to blame for the fault.
     pub culprit: u8,
+    /// If a concrete structure's `to_byte` made the byte, how it differs from the guest's.
+    pub encoded: Option<u8>,
     pub origin: Origin,
     pub load: Option<LoadId>,
 }
@@ -73,7 +75,7 @@ impl Lane {
     pub const PLAIN: Lane = Lane::in_transit(Tag::PLAIN, 0);
 
     pub const fn in_transit(tag: Tag, width: u8) -> Lane {
-        Lane { tag, fault: None, width, index: 0, culprit: 0, origin: Origin::POWER_ON, load: None }
+        Lane { tag, fault: None, width, index: 0, culprit: 0, encoded: None, origin: Origin::POWER_ON, load: None }
     }
 
     pub fn is_plain(&self) -> bool {

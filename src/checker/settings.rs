@@ -1,5 +1,6 @@
 //! What the checker is told about a kernel, with all names resolved.
 
+use super::concrete::Attached;
 use crate::address::Virt;
 use crate::debuginfo::TypeId;
 use crate::semantics::{Assumptions, Variant};
@@ -81,6 +82,10 @@ pub struct Settings {
     pub copy_routines: Vec<String>,
     pub stacks: Vec<StackLayout>,
     pub esp: EspStructure,
+    /// Each decides the reads of its target, in place of the built-in family.
+    pub structures: Vec<Attached>,
+    /// No other read is judged.
+    pub only_structures: bool,
     /// Distinct findings past this number are only counted.
     pub max_findings: Option<usize>,
 }

@@ -68,6 +68,8 @@ pub struct Site {
     /// It is the entry of an allocator or a copy routine.
     pub is_watched_entry: bool,
     pub is_traced: bool,
+    /// A concrete structure has to see its accesses.
+    pub is_concrete: bool,
     /// It never takes the quick path.
     pub always: bool,
     accesses: u8,
@@ -169,6 +171,7 @@ impl Checker {
             saves_esp: false,
             is_watched_entry: self.allocators.is_entry(pc.address) || self.routines.is_entry_of_copy(pc),
             is_traced: false,
+            is_concrete: false,
             always: false,
             accesses: memory.len().min(2) as u8,
             typed_accesses: 0,
@@ -180,6 +183,7 @@ impl Checker {
             self.shape_operands(&mut site, instruction);
             self.follow_load(&mut site, code, view);
             site.is_traced = self.tracer.wants(pc, &site.typing.access);
+            site.is_concrete = self.bind_concrete(&site);
         }
         if site.typing.allocates || site.esp == (EspChange::Adjust { fresh: true }) {
             site.frame_origin = Some(self.origins.add(Record::new(Deed::Plain(Cause::NewFrame), &[pc])));
@@ -193,6 +197,7 @@ impl Checker {
             && matches!(site.flow, Flow::Move { to: Operand::Memory, from: WHOLE_ESP, .. });
         site.always = site.is_watched_entry
             || site.is_traced
+            || site.is_concrete
             || site.feeds_esp
             || site.saves_esp
             || site.typing.masks_esp.is_some()

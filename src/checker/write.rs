@@ -60,6 +60,9 @@ impl Checker {
                 self.shadow.compact(at);
             }
         }
+        if site.is_concrete {
+            self.write_concrete(site, access, lanes);
+        }
     }
 
     fn store_origin(&mut self, site: &Site, access: &Access, view: &View) -> Origin {

@@ -39,5 +39,6 @@ pub use laws::{Coverage, Violation, check_laws};
 pub use memory::{Memory, Step};
 pub use name::NameError;
 pub use set::Set;
+pub(crate) use structure::byte_list;
 pub use structure::{Address, BitAddress, Representation, SemanticStructure, Structure, Undefined, Value};
 pub use variant::Variant;

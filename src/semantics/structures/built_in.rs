@@ -8,7 +8,7 @@ use super::{AddressKeyed, Bool, LittleEndian, Marked, Parity, Permuted};
 use crate::semantics::set::largest;
 use crate::semantics::{Address, BitAddress, NameError, Representation, SemanticStructure, Set, Structure, Value};
 
-/// Cut to size, this is the one value that a `reject` structure gives up, to have an undefined byte list to move.
+/// Cut to size, this is the value that a `reject` structure gives up, to have an undefined byte list to move.
 const SPARE: Value = 0x9e37_79b9_7f4a_7c9d;
 
 /// A structure that ships with tysem, for whatever size its target has.
@@ -67,7 +67,12 @@ impl BuiltIn {
             Self::AddressKeyed(key) => Arc::new(AddressKeyed::new(Arc::new(Parity::new(size)), key)),
             Self::Reject(bits, address) => {
                 let spare = SPARE & largest(size);
-                let base = LittleEndian::new(size).with_values(Set::fitting(size).such_that(move |v| v != spare));
+                // Part of one list over the other must not decode either.
+                let is_mixed = move |value: Value| {
+                    let mut places = (value ^ spare).to_le_bytes().into_iter().zip((value ^ bits).to_le_bytes());
+                    value == spare || value != bits && places.all(|(a, b)| a == 0 || b == 0)
+                };
+                let base = LittleEndian::new(size).with_values(Set::fitting(size).such_that(move |v| !is_mixed(v)));
                 let permuted = Permuted::new(Arc::new(base), &bytes(spare), &bytes(bits));
                 Arc::new(address.into_iter().fold(permuted, Permuted::only_at))
             }
