@@ -1,0 +1,113 @@
+//! Turns what the checker found, in addresses and type ids, into a finding in terms of the source.
+
+use super::names::Names;
+use super::{Access, Cell, Finding, Kind, Memory, Row, wording};
+use crate::checker::finding::{self, Read, Snapshot, Write};
+
+/// How many bytes go in a row of the picture where the layout is unknown.
+const PLAIN_ROW_BYTES: u32 = 8;
+
+impl Names {
+    pub fn finding(&self, found: &finding::Finding) -> Finding {
+        let kind = wording::kind(&found.kind);
+        let mut read = self.read(kind, &found.read);
+        let calls = self.backtrace(&found.backtrace);
+        // The checker knows the callers at the use. They are the read's too, if both lie in one function.
+        let at_use = found.backtrace.first().map(|&pc| self.frames(pc)).unwrap_or_default();
+        if at_use.last().map(|frame| &frame.function) == read.backtrace.last().map(|frame| &frame.function) {
+            read.backtrace.extend_from_slice(&calls[at_use.len()..]);
+        }
+        let spoiled = found.earlier.as_ref().unwrap_or(&found.read).address.0;
+        let change = |write| Access { address: Some(spoiled), ..self.write(write) };
+        Finding {
+            class: found.class as u8,
+            kind,
+            message: wording::headline(&self.program, found),
+            count: found.count,
+            write: found.write.as_ref().map(change).unwrap_or_default(),
+            allocation: found
+                .allocation
+                .as_ref()
+                .map(|write| Access { note: "allocated here".into(), ..change(write) }),
+            earlier: found.earlier.as_ref().map(|earlier| self.read(kind, earlier)),
+            used: found.used.map(|used| Access {
+                at: calls.first().cloned().unwrap_or_default(),
+                note: wording::used(used).into(),
+                backtrace: calls,
+                ..Access::default()
+            }),
+            thread: found.thread.as_ref().map(|thread| thread.name.clone()),
+            instruction: found.instruction,
+            memory: found.snapshot.as_ref().map(|snapshot| self.memory(snapshot, found)),
+            read,
+            ..Finding::default()
+        }
+    }
+
+    fn read(&self, kind: Kind, read: &Read) -> Access {
+        let within = read.object.map(|(ty, start)| (ty, read.address.0.wrapping_sub(start.0)));
+        let (object, field) = self.data(read.address, read.variable.as_deref(), within);
+        Access {
+            at: self.location(read.pc),
+            address: Some(read.address.0),
+            ty: read.ty.map(|ty| self.program.type_name(ty)),
+            bound: read.bound.map(|ty| self.program.type_name(ty)),
+            physical: read.phys.map(|phys| phys.0),
+            size: Some(read.size),
+            via: None,
+            note: wording::read(&self.program, kind, read, object.as_deref().or(field.as_deref())),
+            backtrace: self.frames(read.pc),
+            object,
+            field,
+        }
+    }
+
+    /// A change to memory, blamed on the line that called the copy or fill routine if there was one.
+    pub fn write(&self, write: &Write) -> Access {
+        let helpers = write.helpers.min(write.backtrace.len().saturating_sub(1));
+        let via = self.backtrace(&write.backtrace[..helpers]).pop().and_then(|routine| routine.function);
+        Access {
+            at: write.backtrace.get(helpers).map(|&pc| self.location(pc)).unwrap_or_default(),
+            ty: write.ty.map(|ty| self.program.type_name(ty)),
+            note: wording::write(self, write, via.as_deref()),
+            backtrace: self.backtrace(&write.backtrace),
+            via,
+            ..Access::default()
+        }
+    }
+
+    /// Cuts a snapshot into one row for each field.
+    fn memory(&self, snapshot: &Snapshot, found: &finding::Finding) -> Memory {
+        let window = snapshot.offset..snapshot.offset.saturating_add(snapshot.bytes.len() as u32);
+        let leaves = snapshot.ty.map(|ty| self.program.leaves(ty, window.clone())).unwrap_or_default();
+        let was_read = |address: u32| {
+            [Some(&found.read), found.earlier.as_ref()]
+                .into_iter()
+                .flatten()
+                .any(|read| address.wrapping_sub(read.address.0) < read.size)
+        };
+        let cell = |offset: u32| {
+            let byte = snapshot.bytes[(offset - window.start) as usize];
+            let read = was_read(snapshot.address.plus(offset).0);
+            Cell { byte, holds: wording::content(&self.program, byte.content), read }
+        };
+
+        let mut rows = Vec::new();
+        let mut start = window.start;
+        while start < window.end {
+            let next = leaves.iter().find(|leaf| leaf.offset.saturating_add(leaf.size) > start);
+            let (end, field) = match (next, snapshot.ty) {
+                (Some(leaf), Some(ty)) if leaf.offset <= start => {
+                    let path = self.program.path_in(ty, leaf.offset).trim_start_matches('.').to_owned();
+                    (leaf.offset.saturating_add(leaf.size), Some((path, self.program.type_name(leaf.ty))))
+                }
+                _ => (next.map_or(u32::MAX, |leaf| leaf.offset).min(start.saturating_add(PLAIN_ROW_BYTES)), None),
+            };
+            let end = end.clamp(start + 1, window.end);
+            rows.push(Row { address: snapshot.address.plus(start).0, field, cells: (start..end).map(cell).collect() });
+            start = end;
+        }
+        let what = snapshot.ty.map_or("memory".into(), |ty| format!("`{}`", self.program.type_name(ty)));
+        Memory { title: format!("{what} at {}", snapshot.address), rows }
+    }
+}

@@ -1,0 +1,155 @@
+//! Gives addresses their names: source locations for code, and field paths for data.
+
+use std::fmt;
+use std::rc::Rc;
+
+use super::Location;
+use super::source::{Sources, shown};
+use crate::address::Virt;
+use crate::debuginfo::{Pc, Program, TypeId};
+
+/// A program's debug information together with its sources.
+#[derive(Clone)]
+pub struct Names {
+    pub program: Rc<Program>,
+    pub sources: Rc<Sources>,
+}
+
+impl Names {
+    /// The frames of one instruction, inlined ones first. There is always one.
+    pub fn frames(&self, pc: Pc) -> Vec<Location> {
+        let mut frames = self.program.frames(pc);
+        if frames.is_empty() {
+            frames.push(Default::default());
+        }
+        frames
+            .into_iter()
+            .map(|frame| Location {
+                function: frame.function,
+                file: frame.file.map(|file| self.sources.remap(&file)),
+                line: frame.line.filter(|&line| line != 0),
+                column: frame.column.filter(|&column| column != 0),
+                pc: Some(pc.address.0),
+            })
+            .collect()
+    }
+
+    pub fn location(&self, pc: Pc) -> Location {
+        self.frames(pc).swap_remove(0)
+    }
+
+    pub fn backtrace(&self, calls: &[Pc]) -> Vec<Location> {
+        calls.iter().flat_map(|&pc| self.frames(pc)).collect()
+    }
+
+    /// The static variable at an address, down to its scalar: `tcbs[2].next`.
+    pub fn global(&self, address: Virt) -> Option<String> {
+        let symbol = self.program.symbol_at(address).filter(|symbol| !symbol.is_function)?;
+        let offset = address.0.wrapping_sub(symbol.address.0);
+        Some(match symbol.ty {
+            Some(ty) => self.path(&symbol.name, ty, offset),
+            None if offset == 0 => symbol.name,
+            None => format!("{}+{offset:#x}", symbol.name),
+        })
+    }
+
+    /// The variable that an access touches, and the member that its instruction names.
+    pub fn data(
+        &self,
+        address: Virt,
+        local: Option<&str>,
+        within: Option<(TypeId, u32)>,
+    ) -> (Option<String>, Option<String>) {
+        let local = local.map(|name| within.map_or(name.to_owned(), |(ty, offset)| self.path(name, ty, offset)));
+        (local.or_else(|| self.global(address)), within.and_then(|(ty, offset)| self.field(ty, offset)))
+    }
+
+    /// The member of a type at an offset: `TCB.next`. A scalar has none.
+    fn field(&self, ty: TypeId, offset: u32) -> Option<String> {
+        let path = self.program.path_in(ty, offset);
+        path.starts_with('.').then(|| format!("{}{path}", untagged(&self.program.type_name(ty))))
+    }
+
+    fn path(&self, variable: &str, ty: TypeId, offset: u32) -> String {
+        format!("{variable}{}", self.program.path_in(ty, offset))
+    }
+}
+
+/// A type's name without C's `struct`, `union` or `enum`.
+pub fn untagged(name: &str) -> &str {
+    ["struct ", "class ", "union ", "enum "].iter().find_map(|tag| name.strip_prefix(tag)).unwrap_or(name)
+}
+
+/// Whether a name from a user fits a function or a type: whole, or after any `::`, with `*` for any text.
+pub fn name_fits(pattern: &str, name: &str) -> bool {
+    let (pattern, name) = (untagged(pattern), untagged(name));
+    let ends = name.match_indices("::").map(|(at, separator)| &name[at + separator.len()..]);
+    std::iter::once(name).chain(ends).any(|end| glob(pattern, end))
+}
+
+/// The same for a path, which may be given from any folder on.
+pub fn path_fits(pattern: &str, path: &str) -> bool {
+    let ends = path.match_indices('/').map(|(at, _)| &path[at + 1..]);
+    std::iter::once(path).chain(ends).any(|end| glob(pattern, end))
+}
+
+/// The same for a type, in which a `*` is the star of a pointer and spaces do not count.
+pub fn type_fits(pattern: &str, name: &str) -> bool {
+    let bare = |name: &str| untagged(name).replace(' ', "").replace('*', "^");
+    name_fits(&bare(pattern), &bare(name))
+}
+
+fn glob(pattern: &str, text: &str) -> bool {
+    let Some((head, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let inner = text.strip_prefix(head).and_then(|text| text.strip_suffix(tail));
+    let after = |text, piece: &str| str::split_once(text, piece).map(|(_, after)| after);
+    inner.and_then(|inner| middle.split('*').try_fold(inner, after)).is_some()
+}
+
+impl Location {
+    /// The function, or else the instruction's address.
+    pub(crate) fn name(&self) -> String {
+        self.function.clone().or(self.pc.map(|pc| Virt(pc).to_string())).unwrap_or_else(|| "?".into())
+    }
+
+    /// `file:line`, with the file as seen from the working directory.
+    pub(crate) fn file_line(&self) -> Option<String> {
+        Some(format!("{}:{}", shown(self.file.as_deref()?), self.line?))
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.file_line(), &self.function, self.pc) {
+            (Some(place), ..) => write!(f, "{} ({place})", self.name()),
+            (None, Some(function), Some(pc)) => write!(f, "{function} ({})", Virt(pc)),
+            _ => f.write_str(&self.name()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_fit_whole_or_from_a_scope_on() {
+        assert!(name_fits("pop_front", "list<TCB>::pop_front"));
+        assert!(name_fits("list<*>::pop*", "kernel::list<TCB>::pop_front"));
+        assert!(!name_fits("front", "list<TCB>::pop_front"));
+        assert!(!name_fits("ab*bc", "abc"));
+    }
+
+    #[test]
+    fn paths_fit_from_a_folder_on() {
+        assert!(path_fits("lib/*.c", "/src/lib/string.c"));
+        assert!(!path_fits("ring.c", "/src/lib/string.c"));
+    }
+
+    #[test]
+    fn a_star_in_a_type_is_a_pointer() {
+        assert!(type_fits("proc*", "struct proc *"));
+        assert!(!type_fits("proc *", "struct process"));
+    }
+}

@@ -1,0 +1,156 @@
+//! Finds the source lines that debug information names.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::path::{Component, Path, PathBuf};
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::Location;
+use crate::files;
+
+const TAB_WIDTH: usize = 4;
+/// Generated code can have lines that would fill a screen.
+const MAX_LINE_CHARS: usize = 240;
+
+/// Source files by the names that reports give them, each read at most once.
+#[derive(Default)]
+pub struct Sources {
+    /// Prefixes of the build's paths, and where those folders are now.
+    remaps: Vec<(PathBuf, PathBuf)>,
+    /// Files that are part of this program, by relative path.
+    embedded: &'static [(&'static str, &'static str)],
+    read: RefCell<FxHashMap<String, Option<Rc<[String]>>>>,
+}
+
+/// A source line ready for display, with tabs expanded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Excerpt {
+    pub number: u32,
+    pub text: String,
+    /// The characters of the expression in question.
+    pub mark: Range<usize>,
+}
+
+impl Sources {
+    pub fn new(remaps: Vec<(PathBuf, PathBuf)>, embedded: &'static [(&'static str, &'static str)]) -> Self {
+        Self { remaps, embedded, read: RefCell::default() }
+    }
+
+    /// Where a file of the build is now. The longest prefix that matches decides.
+    pub fn remap(&self, file: &str) -> String {
+        let path = tidy(Path::new(file));
+        let moved = self
+            .remaps
+            .iter()
+            .filter_map(|(from, to)| Some((from.components().count(), to.join(path.strip_prefix(tidy(from)).ok()?))))
+            .max_by_key(|&(depth, _)| depth);
+        moved.map_or(path, |(_, moved)| tidy(&moved)).to_string_lossy().into_owned()
+    }
+
+    pub fn excerpt(&self, at: &Location) -> Option<Excerpt> {
+        let number = at.line?;
+        let line = self.raw_line(at.file.as_deref()?, number)?;
+        let start = at.column.and_then(|column| (column as usize).checked_sub(1));
+        let mark = match start.filter(|&start| start < line.len() && line.is_char_boundary(start)) {
+            Some(start) => start..start + expression_length(&line[start..]),
+            None => line.len() - line.trim_start().len()..line.len(),
+        };
+        let width = |end: usize| displayed(&line[..end]).chars().count();
+        Some(Excerpt { number, text: displayed(&line), mark: width(mark.start)..width(mark.end) })
+    }
+
+    /// A line without a mark, to show around an excerpt.
+    pub fn context(&self, file: &str, number: u32) -> Option<String> {
+        self.raw_line(file, number).map(|line| displayed(&line))
+    }
+
+    fn raw_line(&self, file: &str, number: u32) -> Option<String> {
+        let lines = self.read.borrow_mut().entry(file.to_owned()).or_insert_with(|| self.load(file)).clone()?;
+        lines.get((number as usize).checked_sub(1)?).cloned()
+    }
+
+    fn load(&self, file: &str) -> Option<Rc<[String]>> {
+        let path = Path::new(file);
+        let text = match self.embedded.iter().find(|(name, _)| path.ends_with(name)) {
+            Some((_, text)) => (*text).to_owned(),
+            // An image can name any path, and reading a pipe or a device might never end.
+            None if path.is_file() => files::read_text_lossy(path).ok()?,
+            None => return None,
+        };
+        Some(text.lines().map(|line| line.trim_end().to_owned()).collect())
+    }
+}
+
+/// A path as short as it can be said from the working directory, without going up.
+pub fn shown(file: &str) -> String {
+    let below = std::env::current_dir()
+        .ok()
+        .filter(|here| here.parent().is_some())
+        .and_then(|here| Path::new(file).strip_prefix(here).ok().map(|rest| rest.to_string_lossy().into_owned()));
+    below.unwrap_or_else(|| file.to_owned())
+}
+
+/// Takes out `.` and `folder/..`, which builds in a subfolder leave in every path.
+pub fn tidy(path: &Path) -> PathBuf {
+    let mut tidied = PathBuf::new();
+    for part in path.components() {
+        match part {
+            Component::CurDir => {}
+            Component::ParentDir if tidied.file_name().is_some() => drop(tidied.pop()),
+            _ => tidied.push(part),
+        }
+    }
+    tidied
+}
+
+fn displayed(line: &str) -> String {
+    super::style::printable(&line.replace('\t', &" ".repeat(TAB_WIDTH))).chars().take(MAX_LINE_CHARS).collect()
+}
+
+/// How far the expression goes that starts a piece of C. DWARF gives only its first column, often that of an operator.
+fn expression_length(code: &str) -> usize {
+    let is_word = |c: char| c.is_alphanumeric() || c == '_';
+    let operator = code.len() - code.trim_start_matches(|c| "-+*/%&|^!~<>=.".contains(c)).len();
+    let end = code.len() - code[operator..].trim_start_matches(is_word).len();
+    if !code[end..].starts_with(['(', '[']) {
+        return end.max(code.chars().next().map_or(0, char::len_utf8));
+    }
+    let mut depth = 0;
+    let closing = code[end..].find(|c| {
+        depth += i32::from("([".contains(c)) - i32::from(")]".contains(c));
+        depth == 0
+    });
+    closing.map_or(code.len(), |at| end + at + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn marked(column: Option<u32>) -> String {
+        let sources = Sources::new(Vec::new(), &[("k/a.c", "\n\tif (n->next) copy(a[1], f(b));\n")]);
+        let at = Location { file: Some("/b/k/a.c".into()), line: Some(2), column, ..Location::default() };
+        let excerpt = sources.excerpt(&at).unwrap();
+        excerpt.text[excerpt.mark].to_owned()
+    }
+
+    #[test]
+    fn marks_cover_the_expression_at_the_column() {
+        assert_eq!(marked(Some(7)), "->next");
+        assert_eq!(marked(Some(15)), "copy(a[1], f(b))");
+        assert_eq!(marked(Some(21)), "[1]");
+        assert_eq!(marked(None), "if (n->next) copy(a[1], f(b));");
+        assert_eq!(marked(Some(500)), marked(None));
+    }
+
+    #[test]
+    fn the_longest_prefix_of_whole_folders_is_remapped() {
+        let remaps = vec![("/build/lib".into(), "/l".into()), ("/build".into(), ".".into())];
+        let sources = Sources::new(remaps, &[]);
+        assert_eq!(sources.remap("/build/out/../lib/a.c"), "/l/a.c");
+        assert_eq!(sources.remap("/build/library/a.c"), "library/a.c");
+        assert_eq!(sources.remap("/builder/a.c"), "/builder/a.c");
+    }
+}

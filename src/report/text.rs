@@ -1,0 +1,221 @@
+//! Findings and the closing summary as a compiler would print them.
+
+use std::fmt;
+
+use clap::builder::styling::Style;
+use rustc_hash::FxHashSet;
+
+use super::source::Sources;
+use super::style::{ERROR, MARGIN, NOTE, PLAIN, STRONG, Text, WARNING, counted, grouped};
+use super::{Access, End, Finding, Location, Report, wording};
+use crate::address::Virt;
+
+/// How many functions of a backtrace are printed. The JSON report has them all.
+const SHOWN_FRAMES: usize = 12;
+
+/// Writes source excerpts with margins of one width.
+struct Printer<'a> {
+    text: Text,
+    sources: &'a Sources,
+    margin: String,
+}
+
+impl<'a> Printer<'a> {
+    fn new<'b>(sources: &'a Sources, places: impl Iterator<Item = &'b Location>) -> Self {
+        let digits = places.filter_map(|at| at.line).max().map_or(2, |line| line.to_string().len().max(2));
+        Self { text: Text::default(), sources, margin: " ".repeat(digits) }
+    }
+
+    /// The arrow to a location, its line, and carets with a label under the expression.
+    fn excerpt(&mut self, at: &Location, carets: Style, label: &str) {
+        let margin = &self.margin;
+        let column = at.column.map(|column| format!(":{column}")).unwrap_or_default();
+        let place = at.file_line().map_or_else(|| at.to_string(), |place| place + &column);
+        self.text.line(MARGIN, format_args!("{margin}--> ")).then(PLAIN, place);
+        let Some(excerpt) = self.sources.excerpt(at) else {
+            if !label.is_empty() {
+                self.remark(label);
+            }
+            return;
+        };
+        self.text.line(MARGIN, format_args!("{:>1$} | ", excerpt.number, margin.len())).then(PLAIN, &excerpt.text);
+        let underline = format!("{} {label}", "^".repeat(excerpt.mark.len().max(1)));
+        self.text.line(MARGIN, format_args!("{margin} | ")).then(PLAIN, " ".repeat(excerpt.mark.start));
+        self.text.then(carets, underline.trim_end());
+    }
+
+    fn remark(&mut self, remark: impl fmt::Display) {
+        self.text.line(MARGIN, format_args!("{} = ", self.margin)).then(PLAIN, remark);
+    }
+
+    fn note(&mut self, note: &str, access: &Access) {
+        if note.is_empty() {
+            return;
+        }
+        self.text.labelled(NOTE, "note", note);
+        if access.at.pc.is_some() {
+            self.excerpt(&access.at, NOTE, "");
+        }
+    }
+
+    fn backtrace(&mut self, label: &str, frames: &[Location]) {
+        let mut names: Vec<_> = frames.iter().take(SHOWN_FRAMES).map(Location::name).collect();
+        if frames.len() > SHOWN_FRAMES {
+            names.push("…".into());
+        }
+        if !names.is_empty() {
+            self.remark(format_args!("{label}: {}", names.join(" ← ")));
+        }
+    }
+}
+
+impl Finding {
+    /// The steps that have a place in the code, with a word for each.
+    pub(crate) fn steps(&self) -> impl Iterator<Item = (&'static str, &Access)> {
+        let changed = if self.kind == super::Kind::Freed { "freed" } else { "written" };
+        let steps = [
+            ("allocated", self.allocation.as_ref()),
+            (changed, Some(&self.write)),
+            ("loaded", self.earlier.as_ref()),
+            ("read", Some(&self.read)),
+            ("used", self.used.as_ref()),
+        ];
+        steps.into_iter().filter_map(|(word, step)| Some((word, step.filter(|step| step.at.pc.is_some())?)))
+    }
+
+    /// The use, if it is not on the line of the read.
+    pub(crate) fn distant_use(&self) -> Option<&Access> {
+        let line = |at: &Location| (at.function.clone(), at.line);
+        self.used.as_ref().filter(|used| line(&used.at) != line(&self.read.at))
+    }
+
+    /// The finding in full, or only its read if an earlier finding has shown the cause.
+    pub(crate) fn text(&self, sources: &Sources, cause_shown: bool) -> Text {
+        let mut out = Printer::new(sources, self.steps().map(|(_, step)| &step.at));
+        out.text.line(ERROR, format_args!("error[class {}]", self.class));
+        out.text.then(STRONG, format_args!(": {}", self.message));
+        out.excerpt(&self.read.at, ERROR, &self.read.note);
+        if cause_shown {
+            let blamed = if self.write.at.pc.is_some() { &self.write } else { &self.read };
+            out.remark(format_args!("same cause as above: {}", blamed.at));
+        } else {
+            self.history(&mut out);
+        }
+
+        out.backtrace("read from", &self.read.backtrace);
+        if let Some(used) = self.distant_use().filter(|used| used.backtrace.len() != self.read.backtrace.len()) {
+            out.backtrace("used from", &used.backtrace);
+        }
+        if !cause_shown {
+            for (word, step) in self.steps().take_while(|(word, _)| !matches!(*word, "loaded" | "read")) {
+                out.backtrace(&format!("{word} from"), &step.backtrace);
+            }
+        }
+        let what = self.used.as_ref().map_or("this happens", |used| &used.note);
+        let thread = self.thread.as_ref().map(|thread| format!(", in thread `{thread}`")).unwrap_or_default();
+        out.remark(format_args!("{what} after {}{thread}", counted(self.instruction, "instruction")));
+        if let Some(explanation) = &self.explanation {
+            out.text.labelled(NOTE, "witness", explanation);
+        }
+        out.text.blank();
+        out.text
+    }
+
+    fn history(&self, out: &mut Printer) {
+        if let Some(earlier) = &self.earlier {
+            out.note(&format!("the caller passed it on from here, {}", earlier.note), earlier);
+        }
+        for step in [Some(&self.write), self.allocation.as_ref()].into_iter().flatten() {
+            out.note(&step.note, step);
+        }
+        if let Some(used) = self.distant_use() {
+            out.note(&format!("{} here", used.note), used);
+        }
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.text(&Sources::default(), false).to_string().trim_end())
+    }
+}
+
+impl End {
+    /// The chain of exceptions behind a triple fault, and where it began.
+    pub(crate) fn fault_chain(&self, sources: &Sources) -> Option<Text> {
+        let first = self.faults.first()?;
+        let mut out = Printer::new(sources, std::iter::once(&first.at));
+        out.text.line(ERROR, "error").then(STRONG, ": triple fault");
+        out.excerpt(&first.at, ERROR, &format!("it began here, in {}", first.at.name()));
+        for (number, fault) in (1..).zip(&self.faults) {
+            let pc = fault.at.pc.map(|pc| format!(" at {}", Virt(pc))).unwrap_or_default();
+            let address = fault.address.map(|at| format!(", address {}", Virt(at))).unwrap_or_default();
+            let code = fault.error_code.map(|code| format!(", error code {code:#x}")).unwrap_or_default();
+            let cause = if fault.cause.is_empty() { String::new() } else { format!(": {}", fault.cause) };
+            out.remark(format_args!("{number}. {}{pc}{address}{code}{cause}", wording::exception(fault.vector)));
+        }
+        out.text.blank();
+        Some(out.text)
+    }
+}
+
+impl Report {
+    /// The closing lines of a run.
+    pub(crate) fn summary(&self) -> Text {
+        let mut text = Text::default();
+        if !self.run.typed {
+            text.labelled(NOTE, "note", wording::NO_TYPES);
+        }
+        if self.stats.dropped_findings > 0 {
+            let dropped = counted(self.stats.dropped_findings, "more finding");
+            text.labelled(WARNING, "warning", format_args!("{dropped} came past the limit; raise --max-findings"));
+        }
+        for note in &self.end.notes {
+            text.labelled(NOTE, "note", note);
+        }
+        let place = self.end.at.as_ref().map(|at| format!(", in {at}")).unwrap_or_default();
+        text.labelled(
+            if self.end.failed { WARNING } else { STRONG },
+            "tysem",
+            format_args!("{}{place}", self.end.message),
+        );
+        text.labelled(STRONG, "tysem", self.coverage());
+        text.labelled(if self.findings.is_empty() { NOTE } else { ERROR }, "tysem", self.tally());
+        text
+    }
+
+    pub(crate) fn coverage(&self) -> String {
+        let stats = &self.stats;
+        let share = |part: u64, whole: u64| format!("{:.1}%", (part as f64 * 1000.0 / whole as f64).floor() / 10.0);
+        let mut line = format!("{}, {}", counted(stats.instructions, "instruction"), counted(stats.accesses, "access"));
+        if stats.accesses > 0 {
+            line += &format!(", {} typed", share(stats.typed_accesses, stats.accesses));
+        }
+        if stats.data_accesses > 0 {
+            let data = share(stats.typed_data_accesses, stats.data_accesses);
+            line += &format!(" ({data} in compiled code outside the stack)");
+        }
+        line
+    }
+
+    /// `3 findings from 1 cause, seen 40 times; 2 suppressed`.
+    pub(crate) fn tally(&self) -> String {
+        let findings = self.findings.len() as u64;
+        let causes = self.findings.iter().map(|finding| finding.group).collect::<FxHashSet<_>>().len() as u64;
+        let times: u64 = self.findings.iter().map(|finding| finding.count).sum();
+        let noun = if self.known.is_empty() { "finding" } else { "new finding" };
+        let mut line = if findings == 0 { format!("no {noun}s") } else { counted(findings, noun) };
+        if causes < findings {
+            line += &format!(" from {}", counted(causes, "cause"));
+        }
+        if times > findings {
+            line += &format!(", seen {} times", grouped(times));
+        }
+        for (list, word) in [(&self.known, "in the baseline"), (&self.suppressed, "suppressed")] {
+            if !list.is_empty() {
+                line += &format!("; {} {word}", list.len());
+            }
+        }
+        line
+    }
+}
