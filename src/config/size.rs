@@ -1,0 +1,91 @@
+//! Numbers and sizes as people write them: `0x1000`, `1_000_000`, `4K`, `256M`.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::de::{self, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+/// A decimal or hexadecimal number, with `_` anywhere.
+pub fn parse_number(text: &str) -> Option<u64> {
+    let digits = text.trim().replace('_', "").to_lowercase();
+    digits.strip_prefix("0x").map_or_else(|| digits.parse().ok(), |hex| u64::from_str_radix(hex, 16).ok())
+}
+
+/// A number of instructions, in which `K`, `M` and `G` are powers of 1000.
+pub fn parse_count(text: &str) -> Result<u64, &'static str> {
+    let units = [(['k', 'K'], 1_000), (['m', 'M'], 1_000_000), (['g', 'G'], 1_000_000_000)];
+    let scaled = units.into_iter().find_map(|(letters, unit)| Some((text.strip_suffix(letters)?, unit)));
+    let (digits, unit) = scaled.unwrap_or((text, 1));
+    parse_number(digits).and_then(|number| number.checked_mul(unit)).ok_or("not a number such as 5000000 or 5M")
+}
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Bytes(pub u32);
+
+impl Bytes {
+    /// Reads the size of a machine's memory. As for QEMU, a small number without a unit counts MiB.
+    pub fn of_memory(text: &str) -> Result<Self, String> {
+        match parse_number(text) {
+            Some(mebibytes) if mebibytes < 1 << 20 => format!("{mebibytes}M").parse(),
+            _ => text.parse(),
+        }
+    }
+}
+
+impl FromStr for Bytes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let upper = text.trim().to_uppercase();
+        let scaled = upper.trim_end_matches('B').trim_end_matches('I');
+        let (number, shift) = [('K', 10), ('M', 20), ('G', 30)]
+            .into_iter()
+            .find_map(|(unit, shift)| Some((scaled.strip_suffix(unit)?, shift)))
+            .unwrap_or((&upper, 0));
+        let number = parse_number(number).ok_or_else(|| format!("`{text}` is not a size such as 4096, 64K or 256M"))?;
+        let bytes = u32::try_from(u128::from(number) << shift);
+        bytes.map(Self).map_err(|_| format!("`{text}` is past the limit: a 32-bit guest has less than 4 GiB"))
+    }
+}
+
+impl<'de> Deserialize<'de> for Bytes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(BytesVisitor)
+    }
+}
+
+pub(super) struct BytesVisitor;
+
+impl Visitor<'_> for BytesVisitor {
+    type Value = Bytes;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a size such as 4096 or \"4K\"")
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Bytes, E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Bytes, E> {
+        text.parse().map_err(E::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_units_and_stay_below_4_gib() {
+        for (text, bytes) in [("4096", 4096), ("0x1b", 27), ("4k", 4096), ("256 MiB", 256 << 20), ("3GB", 3 << 30)] {
+            assert_eq!(text.parse(), Ok(Bytes(bytes)), "{text}");
+        }
+        for text in ["4G", "99999999999999G", "-1", "", "M", "1.5G"] {
+            assert!(text.parse::<Bytes>().is_err(), "{text}");
+        }
+        assert_eq!(Bytes::of_memory("512"), Ok(Bytes(512 << 20)));
+    }
+}
