@@ -1,0 +1,62 @@
+//! The connection to GDB, buffered in both directions.
+
+use std::collections::VecDeque;
+use std::io::{self, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use gdbstub::conn::Connection;
+
+use crate::files;
+
+/// How many bytes of text go in one packet.
+const TEXT_PER_PACKET: usize = 128;
+
+pub struct Link {
+    stream: TcpStream,
+    inbox: VecDeque<u8>,
+    outbox: Vec<u8>,
+}
+
+impl Link {
+    pub fn new(stream: TcpStream) -> Self {
+        Self { stream, inbox: VecDeque::new(), outbox: Vec::new() }
+    }
+
+    /// The next byte, if one comes within `patience`.
+    pub fn receive(&mut self, patience: Duration) -> io::Result<Option<u8>> {
+        if self.inbox.is_empty() {
+            // An acknowledgement is written without a flush, and GDB waits for it.
+            self.flush()?;
+            self.inbox.extend(files::read_within(&self.stream, patience).ok_or(io::ErrorKind::UnexpectedEof)?);
+        }
+        Ok(self.inbox.pop_front())
+    }
+
+    /// Shows text in GDB's console while the guest runs. gdbstub sends `O` packets only for `monitor`.
+    pub fn tell(&mut self, text: &str) {
+        for piece in text.as_bytes().chunks(TEXT_PER_PACKET) {
+            let packet = piece.iter().fold(String::from("O"), |packet, byte| packet + &format!("{byte:02x}"));
+            let checksum = packet.bytes().fold(0, u8::wrapping_add);
+            self.outbox.extend(format!("${packet}#{checksum:02x}").bytes());
+        }
+    }
+}
+
+impl Connection for Link {
+    type Error = io::Error;
+
+    fn write(&mut self, byte: u8) -> io::Result<()> {
+        self.outbox.push(byte);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Write::write_all(&mut self.stream, &std::mem::take(&mut self.outbox))
+    }
+
+    fn on_session_start(&mut self) -> io::Result<()> {
+        self.stream.set_nonblocking(false)?;
+        self.stream.set_nodelay(true)
+    }
+}

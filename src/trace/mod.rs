@@ -1,0 +1,113 @@
+//! `tysem trace`: a stream of typed accesses, filtered, in memory that does not grow with the run.
+
+mod event;
+mod filter;
+mod stream;
+mod timeline;
+mod value;
+
+use std::cell::RefCell;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use clap::{Args, ValueEnum};
+
+use crate::error::{Error, Result};
+use crate::files::{AtomicFile, cannot_write};
+use crate::session::Session;
+use filter::{Filter, FilterArgs};
+use stream::{Shared, Stream};
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Trace")]
+pub struct TraceArgs {
+    /// The form of the trace
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+    /// Write the trace here. On standard output, it moves the guest's console to standard error
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+enum Format {
+    /// A line for each access
+    #[default]
+    Text,
+    /// A JSON object on each line
+    #[value(alias = "json")]
+    Jsonl,
+    /// A timeline of threads, interrupts and findings, with the accesses that a filter picks
+    Perfetto,
+}
+
+impl TraceArgs {
+    pub fn file(&self) -> Option<&Path> {
+        self.output.as_deref()
+    }
+}
+
+enum Destination {
+    Stdout(io::Stdout),
+    File(AtomicFile),
+}
+
+impl Write for Destination {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Stdout(stdout) => stdout.write(bytes),
+            Self::File(file) => file.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Listens to a session's checker, and adds what only the session knows: findings and backtraces.
+pub struct Tracer {
+    stream: Rc<RefCell<Stream>>,
+    path: Option<PathBuf>,
+    findings_told: usize,
+}
+
+impl Tracer {
+    pub fn attach(args: &TraceArgs, session: &mut Session) -> Result<Self> {
+        let names = session.loaded.names.clone();
+        let filter = Filter::new(&args.filter, &names.program).map_err(Error::new)?;
+        let file = args.file().map(AtomicFile::create).transpose()?;
+        let out = BufWriter::with_capacity(1 << 16, file.map_or(Destination::Stdout(io::stdout()), Destination::File));
+        let stream = Rc::new(RefCell::new(Stream::new(names, filter, args.format, out)));
+        session.machine.observer.set_listener(Box::new(Shared(Rc::clone(&stream))));
+        Ok(Self { stream, path: args.output.clone(), findings_told: 0 })
+    }
+
+    /// Due after each step of the session.
+    pub fn catch_up(&mut self, session: &mut Session) -> io::Result<()> {
+        if self.stream.borrow().awaits_callers() {
+            let (checker, view) = session.machine.inspect();
+            let calls = checker.backtrace(&view);
+            self.stream.borrow_mut().add_callers(calls.get(1..).unwrap_or_default());
+        }
+        let mut stream = self.stream.borrow_mut();
+        for finding in session.findings().skip(self.findings_told) {
+            stream.finding(finding);
+            self.findings_told += 1;
+        }
+        stream.flush()
+    }
+
+    pub fn finish(self, session: &Session) -> Result<()> {
+        let mut stream = self.stream.borrow_mut();
+        let closed = stream.close(session.machine.instructions());
+        let Some(path) = &self.path else { return Ok(()) };
+        match closed.map_err(|cause| cannot_write(path, &cause))? {
+            Destination::File(file) => file.commit(),
+            Destination::Stdout(_) => Ok(()),
+        }
+    }
+}
