@@ -1,1 +1,5 @@
-fn main() {}
+//! The `tysem` command.
+
+fn main() -> std::process::ExitCode {
+    tysem::main()
+}

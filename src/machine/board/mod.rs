@@ -112,3 +112,21 @@ impl Board {
         None
     }
 }
+
+/// How a guest shows that it wants input from a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listening {
+    No,
+    ByInterrupt,
+    Polling,
+}
+
+impl Board {
+    pub fn serial_listening(&self) -> Listening {
+        Listening::No
+    }
+
+    pub fn keyboard_listening(&self) -> Listening {
+        Listening::No
+    }
+}

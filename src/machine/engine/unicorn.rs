@@ -191,7 +191,7 @@ impl Running {
                 _ => processor.write_bytes(access, bytes),
             }
         }
-        if decoded.guard == Guard::X87 && self.unicorn.reg_read(RegisterX86::FIP)? == slot.into() {
+        if decoded.guard == Guard::X87 && self.unicorn.reg_read(RegisterX86::FIP)? == u64::from(slot) {
             self.unicorn.reg_write(RegisterX86::FIP, instruction.ip32().into())?;
         }
         self.store_registers(processor.cpu, decoded, slot);

@@ -1,0 +1,224 @@
+//! The flags that `run`, `trace` and `replay` share, and the run that they describe.
+
+use std::path::{Path, PathBuf};
+
+use clap::builder::{NonEmptyStringValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueEnum, ValueHint};
+
+use crate::config::size::{Bytes, parse_count};
+use crate::config::{self, Esp, Loader, Structure};
+use crate::error::{Error, Result};
+use crate::guest::Level;
+use crate::machine::Engine;
+use crate::report::baseline::Baseline;
+use crate::scenario::Scenario;
+use crate::semantics::{Assumption, Variant};
+use crate::session::Run;
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Guest")]
+pub struct GuestArgs {
+    /// A Multiboot kernel; without one, the first disk boots
+    pub image: Option<PathBuf>,
+    /// The kernel's command line
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub append: Option<String>,
+    /// A Multiboot module, with its arguments
+    #[arg(long = "module", value_name = "'FILE ARGS'", value_hint = ValueHint::FilePath)]
+    pub modules: Vec<String>,
+    /// A raw IDE disk image, up to four times
+    #[arg(long = "disk", value_name = "FILE")]
+    pub disks: Vec<PathBuf>,
+    /// Let the guest's writes change the disk images
+    #[arg(long)]
+    pub write_disks: bool,
+    /// An ELF file with the symbols of code that comes from a disk or a module, or of a stripped image
+    #[arg(long, value_name = "ELF")]
+    pub symbols: Vec<PathBuf>,
+    /// The guest's memory [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = Bytes::of_memory)]
+    pub memory: Option<Bytes>,
+    /// Whose selectors and habits the Multiboot hand-off has [default: qemu; grub for Multiboot 2]
+    #[arg(long, visible_alias = "selectors")]
+    pub loader: Option<Loader>,
+    /// Take the guest, its input and its settings from a bundled scenario or a scenario file
+    #[arg(long, value_name = "NAME|FILE", conflicts_with = "image", value_hint = ValueHint::FilePath)]
+    pub scenario: Option<String>,
+}
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Checking")]
+pub struct CheckArgs {
+    /// The configuration [default: tysem.toml, if the working directory has one]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Do not look for tysem.toml
+    #[arg(long, conflicts_with = "config")]
+    no_config: bool,
+    /// Drop all assumptions
+    #[arg(long)]
+    strict: bool,
+    /// Make an assumption, after --strict
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = assumption())]
+    assume: Vec<Assumption>,
+    /// Drop one of the assumptions that --assume lists
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = assumption(), hide_possible_values = true)]
+    no_assume: Vec<Assumption>,
+    /// The semantic structure of the esp register [default: per-thread]
+    #[arg(long, value_name = "STRUCTURE")]
+    esp: Option<Esp>,
+    /// Let a built-in structure decide the reads of a type or a field, as in bool=bool-0-1
+    #[arg(long, value_name = "TARGET=STRUCTURE", value_parser = pair)]
+    attach: Vec<(String, String)>,
+    /// Only count the distinct findings past this number [default: 1000]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    max_findings: Option<u32>,
+    /// Fail only on findings that this earlier --json report does not have
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
+    /// Look under NEW for the sources that were built under OLD
+    #[arg(long, value_name = "OLD=NEW", value_parser = pair)]
+    source_map: Vec<(String, String)>,
+}
+
+/// The choices that leave a scenario what it is.
+#[derive(Args, Default)]
+#[command(next_help_heading = "Checking")]
+pub struct ModeArgs {
+    /// The variant of the semantics [default: protected]
+    #[arg(long, value_name = "VARIANT", value_parser = variant())]
+    pub semantics: Option<Variant>,
+    /// Show for each finding a member of the family that cannot decode the read, and why
+    #[arg(long)]
+    explain: bool,
+    /// What executes the guest; both give the same results
+    #[arg(long, value_enum, default_value_t)]
+    engine: EngineChoice,
+    /// The build of the bundled guest [default: 2]
+    #[arg(short = 'O', long, value_name = "LEVEL")]
+    guest_level: Option<LevelChoice>,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+enum EngineChoice {
+    #[default]
+    Fast,
+    Unicorn,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LevelChoice {
+    #[value(name = "0", alias = "O0")]
+    O0,
+    #[value(name = "2", alias = "O2")]
+    O2,
+}
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Input and end")]
+pub struct ControlArgs {
+    /// Type LINE when PROMPT appears, in the order given
+    #[arg(long, num_args = 2, value_names = ["PROMPT", "LINE"], allow_hyphen_values = true)]
+    on: Vec<String>,
+    /// End the run when TEXT appears on the serial console or the screen
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, value_parser = NonEmptyStringValueParser::new())]
+    until: Option<String>,
+    /// End the run after N instructions, such as 5000000 or 5M
+    #[arg(long, value_name = "N", value_parser = parse_count)]
+    max_instructions: Option<u64>,
+    /// End the run at its first finding
+    #[arg(long)]
+    stop_on_finding: bool,
+}
+
+fn variant() -> impl TypedValueParser<Value = Variant> {
+    let choices = Variant::ALL.iter().map(|variant| PossibleValue::new(variant.name()).help(variant.detects()));
+    PossibleValuesParser::new(choices).try_map(|name| name.parse())
+}
+
+fn assumption() -> impl TypedValueParser<Value = Assumption> {
+    let choices = Assumption::ALL.iter().map(|each| PossibleValue::new(each.name()).help(each.lets_through()));
+    PossibleValuesParser::new(choices).try_map(|name| name.parse())
+}
+
+fn pair(text: &str) -> std::result::Result<(String, String), &'static str> {
+    text.split_once('=').map(|(left, right)| (left.to_owned(), right.to_owned())).ok_or("an `=` is missing")
+}
+
+impl GuestArgs {
+    pub fn into_run(self) -> Result<Run> {
+        let mut scenario = self.scenario.as_deref().map(Scenario::find).transpose()?.unwrap_or_default();
+        // A scenario's paths start at its own folder, and those of flags at the working directory.
+        let elsewhere = !scenario.directory.as_os_str().is_empty();
+        let here = |path: PathBuf| if elsewhere { std::path::absolute(&path).unwrap_or(path) } else { path };
+        scenario.image = self.image.or(scenario.image);
+        scenario.append = self.append.unwrap_or(scenario.append);
+        scenario.modules.extend(self.modules.into_iter().map(|module| here(module.into()).display().to_string()));
+        scenario.disks.extend(self.disks.into_iter().map(here));
+        scenario.symbols.extend(self.symbols.into_iter().map(here));
+        scenario.memory = self.memory.or(scenario.memory);
+        let machine = &mut scenario.settings.machine;
+        machine.loader = self.loader.or(machine.loader);
+        machine.write_disks = self.write_disks.then_some(true).or(machine.write_disks);
+        if scenario.image.is_none() && scenario.disks.is_empty() && !scenario.bundled_guest {
+            return Err(Error::new("nothing to boot: give a kernel image, --disk or --scenario"));
+        }
+        Ok(Run::of(scenario))
+    }
+}
+
+impl CheckArgs {
+    pub fn apply(self, run: &mut Run) -> Result<()> {
+        let scenario = &mut run.scenario;
+        let here = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        let from_flags = scenario.name.is_empty();
+        if let Some(path) = self.config {
+            scenario.config = Some(if from_flags { path } else { here(&path) });
+        } else if self.no_config {
+            scenario.config = None;
+        } else if from_flags && Path::new(config::FILE_NAME).exists() {
+            tracing::info!("using {}", config::FILE_NAME);
+            scenario.config = Some(config::FILE_NAME.into());
+        }
+        let settings = &mut scenario.settings;
+        settings.checker.adjust(self.strict, &self.assume, &self.no_assume);
+        settings.checker.esp = self.esp.or(settings.checker.esp);
+        settings.checker.max_findings = self.max_findings.map(|limit| limit as usize).or(settings.checker.max_findings);
+        settings.structure.extend(self.attach.iter().map(|(target, name)| Structure::built_in(target, name)));
+        settings.source_map.extend(self.source_map.iter().map(|(old, new)| (old.into(), here(Path::new(new)))));
+        run.baseline = self.baseline.as_deref().map(Baseline::load).transpose()?.unwrap_or_default();
+        Ok(())
+    }
+}
+
+impl ModeArgs {
+    pub fn level(&self) -> Option<Level> {
+        self.guest_level.map(|level| match level {
+            LevelChoice::O0 => Level::O0,
+            LevelChoice::O2 => Level::O2,
+        })
+    }
+
+    pub fn apply(&self, run: &mut Run) {
+        let options = &mut run.scenario.settings.checker;
+        options.semantics = self.semantics.or(options.semantics);
+        run.explain = self.explain;
+        run.level = self.level().unwrap_or(run.level);
+        run.engine = match self.engine {
+            EngineChoice::Fast => Engine::Fast,
+            EngineChoice::Unicorn => Engine::Unicorn,
+        };
+    }
+}
+
+impl ControlArgs {
+    pub fn apply(self, run: &mut Run) {
+        let scenario = &mut run.scenario;
+        for [prompt, line] in self.on.as_chunks().0 {
+            scenario.type_on(prompt, line);
+        }
+        scenario.until = self.until.or(scenario.until.take());
+        scenario.max_instructions = self.max_instructions.or(scenario.max_instructions);
+        scenario.stop_on_finding |= self.stop_on_finding;
+    }
+}

@@ -1,0 +1,166 @@
+//! `tysem run`, and the one way in which every command carries a run out.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+
+use super::Status;
+use super::console::{Console, ConsoleOptions, Serial, output_failed};
+use super::diagnostics;
+use super::options::{CheckArgs, ControlArgs, GuestArgs, ModeArgs};
+use super::outputs::ReportArgs;
+use crate::error::{Error, Result};
+use crate::files::AtomicFile;
+use crate::gdb::{Debuggee, Server};
+use crate::report::{End, Report};
+use crate::scenario::record::Recording;
+use crate::session::{Pause, Run, Session};
+use crate::trace::{TraceArgs, Tracer};
+
+#[derive(Args, Default)]
+pub struct RunArgs {
+    #[command(flatten)]
+    pub guest: GuestArgs,
+    #[command(flatten)]
+    mode: ModeArgs,
+    #[command(flatten)]
+    check: CheckArgs,
+    #[command(flatten)]
+    control: ControlArgs,
+    #[command(flatten)]
+    pub extras: Extras,
+}
+
+/// What is done with a run besides checking it.
+#[derive(Args, Default)]
+pub struct Extras {
+    #[command(flatten)]
+    pub reports: ReportArgs,
+    /// Show the VGA screen even if the guest uses its serial port
+    #[arg(long, help_heading = "Reports")]
+    pub screen: bool,
+    /// Save the run with all its input as a scenario, for `tysem replay FILE`
+    #[arg(long, value_name = "FILE", help_heading = "Debugging")]
+    pub record: Option<PathBuf>,
+    /// Wait for GDB on this loopback port, and stop there at each finding; 0 picks a free port
+    #[arg(long, value_name = "PORT", help_heading = "Debugging")]
+    pub gdb: Option<u16>,
+    /// The guest runs until GDB connects, as with QEMU's `-s` without `-S`.
+    #[arg(skip)]
+    pub gdb_later: bool,
+}
+
+impl RunArgs {
+    pub fn into_job(self) -> Result<Job> {
+        let mut run = self.guest.into_run()?;
+        self.mode.apply(&mut run);
+        self.check.apply(&mut run)?;
+        self.control.apply(&mut run);
+        let interactive = run.scenario.until.is_none();
+        // A scenario brings its own input.
+        let console = ConsoleOptions { input: run.scenario.name.is_empty(), interactive, ..Default::default() };
+        Ok(Job { run, extras: self.extras, console, trace: None })
+    }
+}
+
+pub struct Job {
+    pub run: Run,
+    pub extras: Extras,
+    pub console: ConsoleOptions,
+    pub trace: Option<TraceArgs>,
+}
+
+impl Job {
+    pub fn status(self) -> Result<Status> {
+        let (report, _) = self.carry_out()?;
+        Ok(match (report.findings.is_empty() && report.stats.dropped_findings == 0, report.end.failed) {
+            (false, _) => Status::Findings,
+            (true, true) => Status::GuestFailed,
+            (true, false) => Status::Clean,
+        })
+    }
+
+    pub fn carry_out(mut self) -> Result<(Report, Session)> {
+        self.check_outputs()?;
+        let recording = self.extras.record.as_deref().map(|path| Recording::begin(path, &self.run)).transpose()?;
+        let mut session = Session::start(&self.run)?;
+        let tracer = self.trace.as_ref().map(|args| Tracer::attach(args, &mut session)).transpose()?;
+        let server = self.extras.gdb.map(Server::bind).transpose()?;
+        if let Some(server) = &server {
+            diagnostics::note(format_args!("GDB can connect with `target remote {}`", server.address));
+        }
+        if self.trace.as_ref().is_some_and(|trace| trace.file().is_none()) {
+            self.console.serial = Serial::Stderr;
+            self.console.interactive = false;
+        }
+        self.console.screen = self.extras.screen;
+
+        let mut driver = Driver { session, console: Console::open(self.console)?, tracer };
+        let end = match server {
+            Some(server) => server.serve(&mut driver, !self.extras.gdb_later),
+            None => driver.finish(),
+        };
+        let Driver { mut session, mut console, tracer } = driver;
+        console.close(&session);
+        let traced = tracer.map_or(Ok(()), |tracer| tracer.finish(&session));
+
+        let report = session.report(end, &console.captured);
+        let recorded = recording.map_or(Ok(()), |recording| recording.save(&session, &report));
+        self.extras.reports.deliver(&session, &report).and(recorded).and(traced)?;
+        Ok((report, session))
+    }
+
+    /// Refuses a result file that cannot be written, or that would take the place of an input or another result.
+    fn check_outputs(&self) -> Result<()> {
+        let identity = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+        let scenario = &self.run.scenario;
+        let inputs = scenario.files().chain(scenario.symbols.iter().chain(&scenario.config).map(PathBuf::as_path));
+        let mut taken: Vec<_> = inputs.filter_map(|path| identity(&scenario.locate(path))).collect();
+        let reports = self.extras.reports.files().map(|(path, _)| path);
+        for path in reports.chain(self.extras.record.as_deref()).chain(self.trace.as_ref().and_then(TraceArgs::file)) {
+            AtomicFile::check(path)?;
+            let file = identity(path).filter(|file| !file.exists() || file.is_file());
+            if file.as_ref().is_some_and(|file| taken.contains(file)) {
+                return Err(Error::in_file(path, "the run uses this file already, so it will not write over it"));
+            }
+            taken.extend(file);
+        }
+        Ok(())
+    }
+}
+
+/// A session with all that watches it.
+struct Driver {
+    session: Session,
+    console: Console,
+    tracer: Option<Tracer>,
+}
+
+impl Debuggee for Driver {
+    fn session(&mut self) -> &mut Session {
+        &mut self.session
+    }
+
+    fn interruption(&mut self) -> Option<End> {
+        self.console.interruption(Duration::ZERO)
+    }
+
+    fn step(&mut self, bound: u64) -> Option<Pause> {
+        let pause = self.session.step(bound, &mut self.console);
+        match self.tracer.as_mut().map(|tracer| tracer.catch_up(&mut self.session)) {
+            Some(Err(failure)) => Some(Pause::End(output_failed(&failure))),
+            _ => pause,
+        }
+    }
+}
+
+impl Driver {
+    fn finish(&mut self) -> End {
+        loop {
+            if let Some(Pause::End(end)) = self.step(u64::MAX) {
+                return end;
+            }
+        }
+    }
+}

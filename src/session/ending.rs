@@ -1,0 +1,82 @@
+//! The ways in which a run ends, in words, and whether each is a failure.
+
+use super::Session;
+use crate::address::Virt;
+use crate::machine::{FaultRecord, Stop};
+use crate::report::style::counted;
+use crate::report::{End, Fault, Location, Reason};
+
+impl Session {
+    /// The end that a stop means, if the machine cannot go on after it.
+    pub(super) fn final_stop(&mut self, stop: &Stop) -> Option<End> {
+        // A kernel that panics halts or turns off too, so neither is a success while a text is awaited.
+        let failed = self.script.until().is_some();
+        Some(match stop {
+            Stop::Exit(0) => End { code: Some(0), ..End::success(Reason::Exit, "the guest exited with success") },
+            &Stop::Exit(code) => {
+                End { code: Some(code), ..End::failure(Reason::Exit, format!("the guest exited with code {code}")) }
+            }
+            Stop::PowerOff => End { failed, ..End::success(Reason::Exit, "the guest turned the power off") },
+            Stop::Halt => End { failed, ..End::success(Reason::Halt, "the guest halted") },
+            Stop::Reset => End::failure(Reason::Exit, "the guest reset the machine"),
+            Stop::Unsupported(what) => End::failure(Reason::Limit, format!("the guest cannot go on: {what}")),
+            Stop::TripleFault(chain) => End {
+                faults: chain.iter().map(|record| self.fault(record)).collect(),
+                ..End::failure(Reason::TripleFault, "the guest ended in a triple fault")
+            },
+            _ => return None,
+        })
+    }
+
+    pub(super) fn limit(&self) -> Option<End> {
+        let limit = self.run.scenario.max_instructions.filter(|&limit| self.machine.instructions() >= limit)?;
+        Some(End::failure(Reason::Limit, format!("the guest reached the limit of {}", counted(limit, "instruction"))))
+    }
+
+    /// Adds where the guest stood, and what it or the user was still waiting for.
+    pub(super) fn circumstances(&mut self, mut end: End) -> End {
+        if end.code != Some(0) && end.faults.is_empty() {
+            let next = self.machine.cpu.pc();
+            // After `hlt` or `out`, the next instruction may belong to another function.
+            let done = matches!(end.reason, Reason::Halt | Reason::Exit) && !self.jumps_to_itself(next);
+            end.at = Some(self.locate(Virt(next.0.wrapping_sub(done.into()))));
+        }
+        if let Some(device) = self.machine.board.waiting_on().filter(|_| end.failed) {
+            end.notes.push(format!("the guest keeps reading {device}, where this machine has no device"));
+        }
+        if let Some(prompt) = self.script.prompt() {
+            end.notes.push(format!("the prompt {prompt:?} never appeared"));
+        }
+        if let Some(text) = self.script.until() {
+            end.notes.push(format!("the text {text:?} never appeared"));
+        }
+        end
+    }
+
+    fn jumps_to_itself(&mut self, at: Virt) -> bool {
+        const JUMP_TO_SELF: [u8; 2] = [0xeb, 0xfe];
+        let mut code = [0; 2];
+        self.machine.inspect().1.read(at, &mut code) && code == JUMP_TO_SELF
+    }
+
+    fn fault(&mut self, record: &FaultRecord) -> Fault {
+        Fault {
+            vector: record.vector,
+            error_code: record.error_code,
+            address: record.address.map(|address| address.0),
+            cause: record.cause.clone(),
+            at: self.locate(record.pc),
+        }
+    }
+
+    fn locate(&mut self, address: Virt) -> Location {
+        let (_, view) = self.machine.inspect();
+        let names = &self.loaded.names;
+        let mut pc = names.program.pc(address, &|at, into| view.read(at, into));
+        // Broken page tables are a common end, and they hide the code that would confirm the file.
+        if view.translate(address).is_none() {
+            pc.file = pc.file.or(self.loaded.kernel_file);
+        }
+        names.location(pc)
+    }
+}

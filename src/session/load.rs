@@ -1,0 +1,122 @@
+//! Reads the files that a run names, and makes of them a machine's description, a program and settings.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use super::Run;
+use crate::checker::settings::Settings;
+use crate::config::{self, Config, Suppression};
+use crate::debuginfo::{FileId, Program};
+use crate::error::{Error, Result};
+use crate::guest;
+use crate::image::{self, Kernel};
+use crate::machine::firmware::{BootSpec, DEFAULT_MEMORY, DiskSpec, Loader, Module};
+use crate::report::Subject;
+use crate::report::names::Names;
+use crate::report::source::Sources;
+use crate::scenario::{Scenario, record};
+
+/// All that it takes to power a machine on, as often as needed.
+#[derive(Clone)]
+pub struct Loaded {
+    pub spec: BootSpec,
+    pub names: Names,
+    /// The file that the Multiboot loader puts in memory.
+    pub kernel_file: Option<FileId>,
+    pub settings: Settings,
+    pub suppressions: Vec<Suppression>,
+    pub subject: Subject,
+}
+
+impl Loaded {
+    pub fn new(run: &Run) -> Result<Self> {
+        let scenario = &run.scenario;
+        record::verify(run)?;
+        let file = scenario.load_config()?;
+        let layers: Vec<&Config> = file.iter().chain([&scenario.settings]).collect();
+        let spec = boot_spec(run, &layers)?;
+
+        let mut program = Program::default();
+        let kernel_file = spec.kernel.as_ref().and_then(|kernel| {
+            // The kernel boots all the same, so symbols that cannot be read are no reason to stop.
+            let added = program.add(&kernel.path.to_string_lossy(), kernel.elf()?);
+            added.inspect_err(|cause| tracing::warn!("{}: {cause}", kernel.path.display())).ok()
+        });
+        for path in symbol_files(scenario, &layers) {
+            let elf = image::read_symbol_file(&path).map_err(Error::new)?;
+            program.add(&path.to_string_lossy(), elf).map_err(|cause| Error::in_file(&path, cause))?;
+        }
+        let settings = config::resolve(&layers, &run.attachments, &mut program)?;
+
+        let remaps = layers.iter().flat_map(|config| {
+            config.source_map.iter().map(|(from, to)| (from.clone(), config.document.folder().join(to)))
+        });
+        let sources = Sources::new(remaps.collect(), if scenario.bundled_guest { guest::SOURCES } else { &[] });
+        let image = spec.kernel.as_ref().map(|kernel| &kernel.path).or(scenario.disks.first());
+        let subject = Subject {
+            image: image.map(|path| path.display().to_string()),
+            semantics: settings.variant,
+            assumptions: settings.assumptions.iter().collect(),
+            typed: program.has_types(),
+        };
+        Ok(Self {
+            names: Names { program: Rc::new(program), sources: Rc::new(sources) },
+            suppressions: layers.iter().flat_map(|config| config.suppressions()).cloned().collect(),
+            spec,
+            kernel_file,
+            settings,
+            subject,
+        })
+    }
+
+    pub fn writes_disks(&self) -> bool {
+        self.spec.disks.iter().flatten().any(|disk| disk.write_through)
+    }
+}
+
+fn boot_spec(run: &Run, layers: &[&Config]) -> Result<BootSpec> {
+    let scenario = &run.scenario;
+    let kernel = match &scenario.image {
+        Some(path) => Some(Kernel::load(&scenario.locate(path)).map(|kernel| Kernel { path: path.clone(), ..kernel })),
+        None if scenario.bundled_guest => Some(Kernel::from_bytes(Path::new("guest"), run.level.image().into())),
+        None => None,
+    };
+    let modules = scenario.module_parts().map(|(path, arguments)| {
+        let command_line = format!("{} {arguments}", path.display()).trim_end().to_owned();
+        Module::load(&scenario.locate(path), arguments).map(|module| Module { command_line, ..module })
+    });
+    let machine = || layers.iter().rev().map(|config| &config.machine);
+    let mut spec = BootSpec {
+        kernel: kernel.transpose().map_err(Error::new)?,
+        command_line: scenario.append.clone(),
+        modules: modules.collect::<std::result::Result<_, _>>().map_err(Error::new)?,
+        memory: scenario.memory.map_or(DEFAULT_MEMORY, |bytes| bytes.0),
+        loader: machine().find_map(|machine| machine.loader).map(|loader| match loader {
+            config::Loader::Qemu => Loader::Qemu,
+            config::Loader::Grub => Loader::Grub,
+        }),
+        ..BootSpec::default()
+    };
+    if scenario.disks.len() > spec.disks.len() {
+        return Err(Error::new(format!("the machine takes at most {} disks", spec.disks.len())));
+    }
+    let write_through = machine().find_map(|machine| machine.write_disks).unwrap_or(false);
+    for (slot, path) in spec.disks.iter_mut().zip(&scenario.disks) {
+        *slot = (!path.as_os_str().is_empty()).then(|| DiskSpec { path: scenario.locate(path), write_through });
+    }
+    Ok(spec)
+}
+
+/// The files of `--symbols` and of the configuration, each once, and without the image itself.
+fn symbol_files(scenario: &Scenario, layers: &[&Config]) -> Vec<PathBuf> {
+    let configured = layers.iter().flat_map(|config| {
+        config.symbols.iter().filter_map(|name| {
+            Some(config.document.folder().join(name.text())).filter(|path| !name.is_optional() || path.exists())
+        })
+    });
+    let identity = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let mut seen: rustc_hash::FxHashSet<_> =
+        scenario.image.iter().map(|path| identity(&scenario.locate(path))).collect();
+    let named = scenario.symbols.iter().map(|path| scenario.locate(path)).chain(configured);
+    named.filter(|path| seen.insert(identity(path))).collect()
+}

@@ -1,0 +1,247 @@
+//! One run of a guest: drives the machine, types its input, and gathers what the checker finds.
+
+mod ending;
+pub mod host;
+pub mod load;
+mod run;
+mod script;
+mod typist;
+
+use std::rc::Rc;
+
+use crate::address::Virt;
+use crate::checker::concrete::Witness;
+use crate::checker::{Checker, finding};
+use crate::error::{Error, Result};
+use crate::machine::board::Screen;
+use crate::machine::{Machine, Stop, firmware};
+use crate::report::collect::Collector;
+use crate::report::{End, Finding, Reason, Report, Stats};
+use crate::scenario::Input;
+use host::{Capture, Host, Pulse};
+use load::Loaded;
+pub use run::Run;
+use script::Script;
+use typist::Typist;
+
+/// The host gets a turn at every multiple of this many instructions, and so at the same points of every run.
+const SLICE: u64 = 1 << 18;
+
+/// What a caller of [`Session::step`] may want to react to.
+pub enum Pause {
+    /// There are new findings. The run can go on.
+    Findings,
+    /// The checker's listener asked for it, or a finding came that the user need not hear of.
+    Observer,
+    Breakpoint,
+    Watchpoint {
+        address: Virt,
+        write: bool,
+    },
+    /// The instruction count has reached the caller's bound.
+    Bound,
+    End(End),
+}
+
+pub struct Session {
+    pub machine: Machine<Checker>,
+    pub loaded: Loaded,
+    pub collector: Collector,
+    run: Run,
+    script: Script,
+    typist: Typist,
+    /// All input so far, in a form that repeats it.
+    typed: Vec<Input>,
+    /// The last of the checker's findings that the user heard of.
+    latest_finding: Option<usize>,
+    /// An end that came together with findings, which are reported first.
+    ended: Option<End>,
+}
+
+impl Session {
+    pub fn start(run: &Run) -> Result<Self> {
+        let inputs = run.scenario.input.iter().map(|input| input.get_ref().clone());
+        Self::power_on(run, Loaded::new(run)?, Script::new(inputs, run.scenario.until.clone()))
+    }
+
+    /// A second machine at power-on, which will do all that this one has done.
+    pub fn again(&self) -> Result<Self> {
+        if self.loaded.writes_disks() {
+            return Err(Error::new("a run that writes to its disks cannot be repeated"));
+        }
+        let mut run = self.run.clone();
+        run.scenario.stop_on_finding = false;
+        Self::power_on(&run, self.loaded.clone(), Script::new(self.typed.clone(), None))
+    }
+
+    fn power_on(run: &Run, loaded: Loaded, script: Script) -> Result<Self> {
+        let (cpu, ram, board) = firmware::power_on(&loaded.spec).map_err(Error::new)?;
+        let mut checker = Checker::new(Rc::clone(&loaded.names.program), loaded.settings.clone(), ram.size());
+        if let Some(file) = loaded.kernel_file {
+            checker.loaded(file);
+        }
+        tracing::info!("powering on with {} MiB and the {:?} engine", ram.size() >> 20, run.engine);
+        Ok(Self {
+            machine: Machine::new(cpu, ram, board, checker, run.engine).map_err(Error::new)?,
+            collector: Collector::new(&loaded.suppressions, run.baseline.clone()),
+            run: run.clone(),
+            typist: Typist::default(),
+            typed: Vec::new(),
+            latest_finding: None,
+            ended: None,
+            loaded,
+            script,
+        })
+    }
+
+    /// Runs to the end with no input but the prepared one, and shows nothing.
+    pub fn run_quietly(&mut self) -> Report {
+        let mut serial = Capture::default();
+        loop {
+            if let Some(Pause::End(end)) = self.step(u64::MAX, &mut serial) {
+                return self.report(end, &serial);
+            }
+        }
+    }
+
+    /// Runs for a short while, and not past `bound` instructions since power-on.
+    pub fn step(&mut self, bound: u64, host: &mut dyn Host) -> Option<Pause> {
+        if let Some(end) = &self.ended {
+            return Some(Pause::End(end.clone()));
+        }
+        let now = self.machine.instructions();
+        if now >= bound {
+            return Some(Pause::Bound);
+        }
+        while let Some(input) = self.script.due(now) {
+            self.deliver(input);
+        }
+        let bounds =
+            [self.script.next_moment(), self.run.scenario.max_instructions, Some((now + 1).next_multiple_of(SLICE))];
+        let stop = self.machine.run(bounds.into_iter().flatten().fold(bound, u64::min));
+
+        self.typist.fresh = false;
+        let has_news = self.collect(host);
+        self.ended = self.attend(&stop, host);
+        if has_news && self.run.scenario.stop_on_finding {
+            self.ended = Some(End::success(Reason::Finding, "the run stopped at its first finding"));
+        }
+        match stop {
+            _ if has_news => Some(Pause::Findings),
+            Stop::Observer => Some(Pause::Observer),
+            Stop::Breakpoint => Some(Pause::Breakpoint),
+            Stop::Watchpoint { address, write } => Some(Pause::Watchpoint { address, write }),
+            _ => None,
+        }
+    }
+
+    /// Passes the checker's latest findings on, and says whether the user heard of any.
+    fn collect(&mut self, host: &mut dyn Host) -> bool {
+        let (names, before) = (&self.loaded.names, self.latest_finding);
+        for (index, found) in self.machine.observer.findings().iter().enumerate().skip(self.collector.seen()) {
+            if let Some(finding) = self.collector.add(names.finding(found)) {
+                let witness = self.run.explain.then(|| Witness::of(found, &names.program)).flatten();
+                finding.explanation = witness.map(|witness| witness.to_string());
+                host.finding(finding, &names.sources);
+                self.latest_finding = Some(index);
+            }
+        }
+        self.latest_finding != before
+    }
+
+    /// Serves the console after a stop, and says if the run is over.
+    fn attend(&mut self, stop: &Stop, host: &mut dyn Host) -> Option<End> {
+        let output = self.machine.board.take_output();
+        if !output.is_empty() {
+            host.output(&output);
+            self.typist.note_activity(&self.machine);
+        }
+        for byte in output {
+            if let Some(input) = self.script.hear(byte) {
+                self.deliver(input);
+            }
+        }
+
+        let end = self.final_stop(stop).or_else(|| self.limit());
+        let asleep = matches!(stop, Stop::Idle { .. });
+        let is_turn = asleep || (*stop == Stop::Bound && self.machine.instructions().is_multiple_of(SLICE));
+        if is_turn || end.is_some() {
+            self.watch_screen();
+        }
+        if let Some(text) = self.script.until().filter(|_| self.script.until_seen()) {
+            return Some(End::success(Reason::Until, format!("the guest showed {text:?}")));
+        }
+        if end.is_some() || !is_turn {
+            return end.map(|end| self.circumstances(end));
+        }
+
+        let pulse = Pulse {
+            instructions: self.machine.instructions(),
+            ticks: self.machine.now(),
+            findings: self.findings().count(),
+            asleep,
+            board: &self.machine.board,
+            screen: &|| self.screen(),
+        };
+        let end = host.pulse(&pulse).or_else(|| self.take_live_input(stop, host));
+        end.map(|end| self.circumstances(end))
+    }
+
+    fn watch_screen(&mut self) {
+        let has_serial = self.machine.board.has_written_output();
+        if (self.script.until().is_some() || (self.script.prompt().is_some() && !has_serial))
+            && let Some(input) = self.script.see(self.screen().text(), !has_serial)
+        {
+            self.deliver(input);
+        }
+    }
+
+    fn deliver(&mut self, input: Input) {
+        let bytes = input.typed();
+        tracing::debug!("typing \"{}\" at instruction {}", bytes.escape_ascii(), self.machine.instructions());
+        if input.keyboard {
+            self.machine.board.type_keys(&bytes);
+        } else {
+            self.machine.board.queue_serial_input(&bytes);
+        }
+        self.typist.note_input(&self.machine);
+        self.typed.push(input);
+    }
+
+    pub fn screen(&self) -> Screen {
+        self.machine.board.screen(&self.machine.ram)
+    }
+
+    pub fn typed(&self) -> &[Input] {
+        &self.typed
+    }
+
+    /// The findings that the user has heard of.
+    pub fn findings(&self) -> impl Iterator<Item = &Finding> {
+        self.collector.new_findings()
+    }
+
+    pub fn latest_finding(&self) -> Option<&finding::Finding> {
+        self.machine.observer.findings().get(self.latest_finding?)
+    }
+
+    pub fn report(&mut self, end: End, serial: &Capture) -> Report {
+        self.machine.settle();
+        let counts = self.machine.observer.stats();
+        let stats = Stats {
+            instructions: self.machine.instructions(),
+            accesses: counts.accesses,
+            typed_accesses: counts.typed_accesses,
+            data_accesses: counts.data_accesses,
+            typed_data_accesses: counts.typed_data_accesses,
+            dropped_findings: counts.dropped_findings,
+        };
+        let mut report = Report::new(self.loaded.subject.clone(), end, stats);
+        self.collector.fill(&mut report, self.machine.observer.findings());
+        report.console = match &serial.bytes[..] {
+            [] => self.screen().text(),
+            bytes => String::from_utf8_lossy(bytes).into_owned(),
+        };
+        report
+    }
+}
