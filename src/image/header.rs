@@ -1,6 +1,6 @@
 //! Finds and reads a kernel's Multiboot 1 or Multiboot 2 header.
 
-use super::{Defect, Protocol, Segment, file_range};
+use super::{Defect, Protocol, Segment, VideoMode, file_range};
 use crate::address::Phys;
 
 /// What marks the header of one version, and where it may lie.
@@ -19,12 +19,15 @@ const SIGNATURES: [Signature; 2] = [
     Signature { protocol: Protocol::Multiboot2, magic: 0xe852_50d6, alignment: 8, window: 32768, summed_words: 4 },
 ];
 
+const FLAG_VIDEO: u32 = 1 << 2;
+const VIDEO_GRAPHICS: u32 = 0;
 /// The "a.out kludge" of Multiboot 1.
 const FLAG_ADDRESSES: u32 = 1 << 16;
 
 const TAG_END: u16 = 0;
 const TAG_ADDRESS: u16 = 2;
 const TAG_ENTRY: u16 = 3;
+const TAG_FRAME_BUFFER: u16 = 5;
 /// The tags up to this one ask for nothing that a BIOS loader must do or cannot leave out.
 const TAG_RELOCATABLE: u16 = 10;
 const TAG_IS_OPTIONAL: u32 = 1 << 16;
@@ -45,6 +48,7 @@ struct Addresses {
 pub struct Header {
     pub protocol: Protocol,
     pub entry: Option<Phys>,
+    pub video: Option<VideoMode>,
     offset: usize,
     addresses: Option<Addresses>,
 }
@@ -52,6 +56,10 @@ pub struct Header {
 fn word(bytes: &[u8], at: usize) -> Result<u32, Defect> {
     let range = file_range("Multiboot header", at as u64, 4, bytes.len())?;
     Ok(bytes[range].iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte)))
+}
+
+fn video_mode(bytes: &[u8], at: usize) -> Result<VideoMode, Defect> {
+    Ok(VideoMode { width: word(bytes, at)?, height: word(bytes, at + 4)?, depth: word(bytes, at + 8)? })
 }
 
 impl Signature {
@@ -90,7 +98,8 @@ impl Header {
     pub fn find(bytes: &[u8]) -> Result<Self, Defect> {
         for signature in &SIGNATURES {
             if let Some(offset) = signature.places(bytes).find(|&at| signature.is_header(bytes, at)) {
-                let mut header = Self { protocol: signature.protocol, entry: None, offset, addresses: None };
+                let mut header =
+                    Self { protocol: signature.protocol, entry: None, video: None, offset, addresses: None };
                 match signature.protocol {
                     Protocol::Multiboot1 => header.read_fields(bytes)?,
                     Protocol::Multiboot2 => header.read_tags(bytes)?,
@@ -105,7 +114,11 @@ impl Header {
     }
 
     fn read_fields(&mut self, bytes: &[u8]) -> Result<(), Defect> {
-        if word(bytes, self.offset + 4)? & FLAG_ADDRESSES != 0 {
+        let flags = word(bytes, self.offset + 4)?;
+        if flags & FLAG_VIDEO != 0 && word(bytes, self.offset + 32)? == VIDEO_GRAPHICS {
+            self.video = Some(video_mode(bytes, self.offset + 36)?);
+        }
+        if flags & FLAG_ADDRESSES != 0 {
             self.addresses = Some(Addresses::read(bytes, self.offset + 12)?);
             self.entry = Some(Phys(word(bytes, self.offset + 28)?));
         }
@@ -124,6 +137,7 @@ impl Header {
                 TAG_END => break,
                 TAG_ADDRESS => self.addresses = Some(Addresses::read(bytes, body)?),
                 TAG_ENTRY => self.entry = Some(Phys(word(bytes, body)?)),
+                TAG_FRAME_BUFFER => self.video = Some(video_mode(bytes, body)?),
                 kind if kind > TAG_RELOCATABLE && kind_and_flags & TAG_IS_OPTIONAL == 0 => {
                     return Err(Defect::UnsupportedRequest(format!("tag {kind}")));
                 }

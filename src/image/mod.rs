@@ -45,6 +45,15 @@ impl Segment {
     }
 }
 
+/// A graphics mode that a kernel asks for. A zero leaves the choice to the loader.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VideoMode {
+    pub width: u32,
+    pub height: u32,
+    /// Bits a pixel.
+    pub depth: u32,
+}
+
 /// A checked kernel image. Cloning it shares the bytes.
 #[derive(Clone)]
 pub struct Kernel {
@@ -52,6 +61,7 @@ pub struct Kernel {
     pub protocol: Protocol,
     pub segments: Vec<Segment>,
     pub entry: Phys,
+    pub video: Option<VideoMode>,
     /// The whole file, decompressed.
     pub bytes: Arc<[u8]>,
 }
@@ -65,7 +75,9 @@ impl Kernel {
     pub fn from_bytes(path: &Path, bytes: Arc<[u8]>) -> Result<Self, ImageError> {
         let path = path.to_owned();
         match layout(&bytes) {
-            Ok((protocol, segments, entry)) => Ok(Self { path, protocol, segments, entry, bytes }),
+            Ok((Header { protocol, video, .. }, segments, entry)) => {
+                Ok(Self { path, protocol, segments, entry, video, bytes })
+            }
             Err(defect) => Err(ImageError { path, defect }),
         }
     }
@@ -122,7 +134,7 @@ fn read_limited(source: impl Read, expected: u64, failed: impl Fn(io::Error) -> 
     if size as u64 > MAX_IMAGE_SIZE { Err(Defect::TooLarge) } else { Ok(bytes) }
 }
 
-fn layout(bytes: &[u8]) -> Result<(Protocol, Vec<Segment>, Phys), Defect> {
+fn layout(bytes: &[u8]) -> Result<(Header, Vec<Segment>, Phys), Defect> {
     if bytes.is_empty() {
         return Err(Defect::Empty);
     }
@@ -138,7 +150,7 @@ fn layout(bytes: &[u8]) -> Result<(Protocol, Vec<Segment>, Phys), Defect> {
     if segments.is_empty() {
         return Err(Defect::NothingToLoad);
     }
-    Ok((header.protocol, segments, entry))
+    Ok((header, segments, entry))
 }
 
 /// The bytes `start..start + len` of a file of `size` bytes, which hold its `part`.

@@ -73,6 +73,11 @@ impl Ram {
         true
     }
 
+    /// Counts memory as written by the firmware, without touching it.
+    pub fn mark_external(&mut self, range: Range<u32>) {
+        self.external_writes.push(range);
+    }
+
     /// The ranges of external writes since the last call. They outdate decoded code and shadow.
     pub fn take_external_writes(&mut self) -> Vec<Range<u32>> {
         std::mem::take(&mut self.external_writes)

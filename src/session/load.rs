@@ -82,8 +82,7 @@ fn boot_spec(run: &Run, layers: &[&Config]) -> Result<BootSpec> {
         None => None,
     };
     let modules = scenario.module_parts().map(|(path, arguments)| {
-        let command_line = format!("{} {arguments}", path.display()).trim_end().to_owned();
-        Module::load(&scenario.locate(path), arguments).map(|module| Module { command_line, ..module })
+        Module::load(&scenario.locate(path), arguments).map(|module| Module { name: path.display().to_string(), ..module })
     });
     let machine = || layers.iter().rev().map(|config| &config.machine);
     let mut spec = BootSpec {

@@ -1,75 +1,216 @@
 //! Everything on the bus but memory: the devices, and the routing of ports, addresses and interrupts.
 //!
-//! `now` is guest time in ticks. An instruction takes one tick, and `hlt` skips ticks.
+//! The model is QEMU's i440FX PC, since that is what kernels are tested on. `now` is guest time in
+//! ticks. An instruction takes one tick, and `hlt` skips ticks.
 
+mod calendar;
+mod clock;
+mod console;
+pub(super) mod disk;
+mod frame_buffer;
+mod i8042;
+mod ide;
+pub(super) mod interrupts;
+pub(super) mod ioapic;
+pub(super) mod keymap;
+pub(super) mod lapic;
+pub(super) mod legacy;
+mod line;
+pub(super) mod pci;
+mod pic;
+mod pit;
+mod polling;
+pub(super) mod ports;
+pub(super) mod power;
+mod ps2;
+pub(super) mod rtc;
 mod screen;
-
-pub use screen::{Cell, Screen};
+#[cfg(test)]
+mod tests;
+pub(super) mod uart;
+pub(super) mod vga;
 
 use super::Stop;
 use super::cpu::Cpu;
+use super::firmware::bios;
 use super::ram::Ram;
-use crate::address::Phys;
+use crate::address::{PAGE_SIZE, Phys};
+use clock::NEVER;
+pub use clock::TICKS_PER_SECOND;
+pub use console::Listening;
+use disk::Disk;
+use interrupts::{IDE_IRQS, Interrupts, KEYBOARD_IRQ, MOUSE_IRQ, RTC_IRQ, SERIAL_IRQ, TIMER_IRQ};
+use polling::{Place, Polling};
+pub use screen::{Cell, Screen};
 
-/// The guest runs at a nominal 100 million instructions a second.
-pub const TICKS_PER_SECOND: u64 = 100_000_000;
+/// Where QEMU's `isa-debug-exit` device is usually put.
+pub const DEFAULT_EXIT_PORT: u16 = 0xf4;
 
-#[derive(Default)]
+/// The firmware, being part of the machine, reaches into the devices that it drives.
 pub struct Board {
+    interrupts: Interrupts,
+    pit: pit::Pit,
+    pub(super) rtc: rtc::Rtc,
+    serial: uart::Uart,
+    keyboard: i8042::I8042,
+    ide: [ide::Channel; 2],
+    /// Only the BIOS can reach it: there is no floppy controller.
+    pub(super) floppy: Option<Disk>,
+    pub(super) vga: vga::Vga,
+    pub(super) frame_buffer: frame_buffer::FrameBuffer,
+    pub(super) pci: pci::Pci,
+    power: power::PowerManagement,
+    legacy: legacy::Legacy,
+    pub(super) exit_port: u16,
+    bios_trap: bios::Trap,
+    polling: Polling,
+    output: Vec<u8>,
+    has_written_output: bool,
     stop: Option<Stop>,
+    // The processor asks for these two all the time, so `settle` works them out in advance.
+    next_event: u64,
+    interrupt_pending: bool,
+}
+
+impl Default for Board {
+    fn default() -> Self {
+        Self::new(Default::default())
+    }
+}
+
+/// The low `size` bytes of a 32-bit value.
+fn mask(size: u8) -> u32 {
+    u32::MAX >> (32 - 8 * u32::from(size.clamp(1, 4)))
 }
 
 impl Board {
-    pub fn port_read(&mut self, port: u16, size: u8, now: u64) -> u32 {
-        u32::MAX
+    /// `disks` are the primary master and slave, then the secondary ones.
+    pub(super) fn new(disks: [Option<Disk>; 4]) -> Self {
+        let [hda, hdb, hdc, hdd] = disks;
+        let mut board = Self {
+            interrupts: Interrupts::default(),
+            pit: pit::Pit::default(),
+            rtc: rtc::Rtc::default(),
+            serial: uart::Uart::default(),
+            keyboard: i8042::I8042::default(),
+            ide: [ide::Channel::new([hda, hdb]), ide::Channel::new([hdc, hdd])],
+            floppy: None,
+            vga: vga::Vga::default(),
+            frame_buffer: frame_buffer::FrameBuffer::default(),
+            pci: pci::Pci::default(),
+            power: power::PowerManagement::default(),
+            legacy: legacy::Legacy::default(),
+            exit_port: DEFAULT_EXIT_PORT,
+            bios_trap: bios::Trap::default(),
+            polling: Polling::default(),
+            output: Vec::new(),
+            has_written_output: false,
+            stop: None,
+            next_event: NEVER,
+            interrupt_pending: false,
+        };
+        board.settle();
+        board
     }
 
-    pub fn port_write(&mut self, port: u16, size: u8, value: u32, now: u64) {
-        match port {
-            0xf4 => self.stop = Some(Stop::Exit(value)),
-            0x3f8 => eprint!("{}", value as u8 as char),
-            _ => {}
-        }
+    /// The disks that are present, in the order of their slots.
+    pub(super) fn disks(&mut self) -> impl Iterator<Item = &mut Disk> {
+        self.ide.iter_mut().flat_map(ide::Channel::disks)
     }
 
     /// A read of 1, 2 or 4 bytes at an address beyond memory.
     pub fn mmio_read(&mut self, at: Phys, size: u8, now: u64) -> u32 {
-        u32::MAX
+        self.advance(now);
+        self.polling.note_read();
+        let value = if let Some(offset) = self.interrupts.local_apic.offset_of(at.0) {
+            self.interrupts.local_apic.read(offset, now) >> (8 * (offset % 4))
+        } else if let Some(offset) = offset_in(at, ioapic::BASE, PAGE_SIZE) {
+            self.interrupts.io_apic.read(offset)
+        } else if let Some(offset) = offset_in(at, self.pci.frame_buffer_base(), pci::FRAME_BUFFER_SIZE) {
+            self.frame_buffer.read(offset, size)
+        } else {
+            self.polling.note_absent(Place::Address(at));
+            u32::MAX
+        };
+        value & mask(size)
     }
 
-    pub fn mmio_write(&mut self, at: Phys, size: u8, value: u32, now: u64) {}
+    pub fn mmio_write(&mut self, at: Phys, size: u8, value: u32, now: u64) {
+        self.advance(now);
+        let Interrupts { local_apic, io_apic, .. } = &mut self.interrupts;
+        let value = value & mask(size);
+        if let Some(offset) = local_apic.offset_of(at.0) {
+            if let Some(vector) = local_apic.write(offset, value, now) {
+                io_apic.end_of_interrupt(vector, local_apic);
+            }
+        } else if let Some(offset) = offset_in(at, ioapic::BASE, PAGE_SIZE) {
+            io_apic.write(offset, value, local_apic);
+        } else if let Some(offset) = offset_in(at, self.pci.frame_buffer_base(), pci::FRAME_BUFFER_SIZE) {
+            return self.frame_buffer.write(offset, size, value);
+        }
+        self.settle();
+    }
 
     /// A model-specific register that a device owns, such as the APIC base.
     pub fn msr_read(&mut self, index: u32) -> Option<u64> {
-        None
+        (index == lapic::BASE_MSR).then(|| self.interrupts.local_apic.read_base())
     }
 
     /// False if no device owns the register.
     pub fn msr_write(&mut self, index: u32, value: u64, now: u64) -> bool {
-        false
+        if index == lapic::BASE_MSR {
+            self.advance(now);
+            self.interrupts.local_apic.write_base(value);
+            self.settle();
+        }
+        index == lapic::BASE_MSR
     }
 
     /// Does what the last port write asked of memory or registers: a BIOS call, or DMA.
-    pub fn service(&mut self, cpu: &mut Cpu, ram: &mut Ram, now: u64) {}
+    pub fn service(&mut self, cpu: &mut Cpu, ram: &mut Ram, now: u64) {
+        if let Some(service) = self.bios_trap.take_call() {
+            bios::call(service, self, cpu, ram, now);
+            self.settle();
+        }
+        if let Some(channel) = self.ide.iter_mut().find(|channel| channel.wants_dma()) {
+            channel.run_dma(ram, now);
+            self.settle();
+        }
+    }
 
     /// The tick of the next timer event, or `u64::MAX`. Any port or device access may change it.
     #[inline]
     pub fn next_event(&self) -> u64 {
-        u64::MAX
+        self.next_event
+    }
+
+    /// The same without the timers whose last interrupt is still waiting, and so without those that
+    /// tick for ever and never wake a halted processor.
+    pub fn next_wake(&self) -> u64 {
+        let pit = if self.interrupts.ignores_pulse(TIMER_IRQ) { NEVER } else { self.pit.next_event() };
+        let apic = &self.interrupts.local_apic;
+        pit.min(if apic.timer_is_latched() { NEVER } else { apic.next_event() }).min(self.next_single_event())
     }
 
     /// Fires the timer events that are due.
-    pub fn advance(&mut self, now: u64) {}
+    #[inline]
+    pub fn advance(&mut self, now: u64) {
+        if now >= self.next_event {
+            self.fire_events(now.min(NEVER - 1));
+        }
+    }
 
     /// The state of the processor's interrupt line.
     #[inline]
     pub fn interrupt_pending(&self) -> bool {
-        false
+        self.interrupt_pending
     }
 
     /// The interrupt-acknowledge cycle, which yields the vector.
     pub fn acknowledge(&mut self) -> u8 {
-        0
+        let vector = self.interrupts.acknowledge();
+        self.settle();
+        vector
     }
 
     /// A stop that the last access asked for.
@@ -77,56 +218,46 @@ impl Board {
     pub fn take_stop(&mut self) -> Option<Stop> {
         self.stop.take()
     }
+
+    pub(super) fn request_stop(&mut self, stop: Option<Stop>) {
+        if stop.is_some() {
+            self.stop = stop;
+        }
+    }
+
+    fn fire_events(&mut self, now: u64) {
+        if self.pit.advance(now) {
+            self.interrupts.pulse(TIMER_IRQ);
+        }
+        self.interrupts.local_apic.advance(now);
+        self.rtc.advance(now);
+        self.serial.advance(now);
+        self.keyboard.advance(now);
+        self.ide.iter_mut().for_each(|channel| channel.advance(now));
+        self.settle();
+    }
+
+    /// The next event of the devices that do nothing further until the guest has answered.
+    fn next_single_event(&self) -> u64 {
+        let ide = self.ide[0].next_event().min(self.ide[1].next_event());
+        ide.min(self.rtc.next_event()).min(self.serial.next_event()).min(self.keyboard.next_event())
+    }
+
+    /// Carries a change in any device through to the interrupt controllers and the processor.
+    fn settle(&mut self) {
+        self.interrupts.follow(KEYBOARD_IRQ, &mut self.keyboard.keyboard_line);
+        self.interrupts.follow(MOUSE_IRQ, &mut self.keyboard.mouse_line);
+        self.interrupts.follow(SERIAL_IRQ, &mut self.serial.line);
+        self.interrupts.follow(RTC_IRQ, &mut self.rtc.line);
+        for (channel, irq) in self.ide.iter_mut().zip(IDE_IRQS) {
+            self.interrupts.follow(irq, &mut channel.line);
+        }
+        self.interrupt_pending = self.interrupts.has_request();
+        self.next_event =
+            self.next_single_event().min(self.pit.next_event()).min(self.interrupts.local_apic.next_event());
+    }
 }
 
-/// The host's side of the console.
-impl Board {
-    /// What the guest has written to COM1 and port 0xe9 since the last call. Each byte raises
-    /// [`Stop::Attention`].
-    pub fn take_output(&mut self) -> Vec<u8> {
-        Vec::new()
-    }
-
-    /// Whether the guest has ever written such a byte.
-    pub fn has_written_output(&self) -> bool {
-        false
-    }
-
-    /// Sends bytes to COM1. They wait in line until the guest reads them, so none is lost.
-    pub fn queue_serial_input(&mut self, bytes: &[u8]) {}
-
-    /// Presses and releases the keys of a US keyboard that make a terminal send these bytes.
-    pub fn type_keys(&mut self, bytes: &[u8]) {}
-
-    /// How many bytes of serial and keyboard input the guest has yet to read.
-    pub fn pending_input(&self) -> usize {
-        0
-    }
-
-    pub fn screen(&self, ram: &Ram) -> Screen {
-        todo!()
-    }
-
-    /// The port or address without a device that the guest keeps reading, as in "port 0x3f4 (floppy controller)".
-    pub fn waiting_on(&self) -> Option<String> {
-        None
-    }
-}
-
-/// How a guest shows that it wants input from a device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Listening {
-    No,
-    ByInterrupt,
-    Polling,
-}
-
-impl Board {
-    pub fn serial_listening(&self) -> Listening {
-        Listening::No
-    }
-
-    pub fn keyboard_listening(&self) -> Listening {
-        Listening::No
-    }
+fn offset_in(at: Phys, base: u32, len: u32) -> Option<u32> {
+    Some(at.0.wrapping_sub(base)).filter(|&offset| offset < len)
 }

@@ -37,6 +37,9 @@ pub struct Screen {
 }
 
 impl Screen {
+    /// More than any text mode has. Registers that ask for more are nonsense.
+    pub const MAX_ROWS: usize = 100;
+
     pub fn rows(&self) -> impl Iterator<Item = &[Cell]> {
         self.cells.chunks(self.columns)
     }

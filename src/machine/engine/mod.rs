@@ -117,7 +117,7 @@ impl<O: Observer> Machine<O> {
 
     /// Announces a wait in `hlt`, and the next time skips to its end.
     fn wait(&mut self) {
-        let (now, event, runner) = (self.now(), self.board.next_event(), &mut self.runner);
+        let (now, event, runner) = (self.now(), self.board.next_wake(), &mut self.runner);
         let timer = event != u64::MAX;
         if !self.cpu.flag(IF) {
             runner.stops.push_back(Stop::Halt);

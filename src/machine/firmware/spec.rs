@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::image::{self, ImageError, Kernel};
+use crate::machine::board::DEFAULT_EXIT_PORT;
 
 pub const DEFAULT_MEMORY: u32 = 256 << 20;
 pub const MIN_MEMORY: u32 = 2 << 20;
@@ -16,22 +17,26 @@ pub const MAX_MEMORY: u32 = 3584 << 20;
 pub enum Loader {
     /// CS is 0x08 and DS 0x10. The kernel's and the modules' command lines start with their file names.
     Qemu,
-    /// CS is 0x10 and DS 0x18. The kernel also gets its ELF section headers and symbols.
+    /// CS is 0x10 and DS 0x18. Command lines hold only the arguments. The kernel also gets its ELF
+    /// section headers and symbols, and the video mode that it asks for.
     Grub,
 }
 
 /// A Multiboot module.
 #[derive(Clone)]
 pub struct Module {
-    /// The file's name, followed by any arguments.
-    pub command_line: String,
+    pub name: String,
+    pub arguments: String,
     pub bytes: Arc<[u8]>,
 }
 
 impl Module {
     pub fn load(path: &Path, arguments: &str) -> Result<Self, ImageError> {
-        let command_line = format!("{} {arguments}", path.display()).trim_end().to_owned();
-        Ok(Self { command_line, bytes: image::read_file(path)?.into() })
+        Ok(Self {
+            name: path.display().to_string(),
+            arguments: arguments.to_owned(),
+            bytes: image::read_file(path)?.into(),
+        })
     }
 }
 
@@ -47,11 +52,15 @@ pub struct DiskSpec {
 pub struct BootSpec {
     /// Without a kernel, the machine boots from the first disk.
     pub kernel: Option<Kernel>,
-    /// The kernel's arguments. Its path is put before them.
+    /// The kernel's arguments.
     pub command_line: String,
     pub modules: Vec<Module>,
     /// Primary master and slave, then secondary master and slave: QEMU's `hda` to `hdd`.
     pub disks: [Option<DiskSpec>; 4],
+    /// Drive A, which only the BIOS can read.
+    pub floppy: Option<DiskSpec>,
+    /// The first of the four ports at which a write ends the run.
+    pub exit_port: u16,
     /// In bytes.
     pub memory: u32,
     /// By default QEMU for Multiboot 1, and GRUB for Multiboot 2, which QEMU cannot load.
@@ -65,6 +74,8 @@ impl Default for BootSpec {
             command_line: String::new(),
             modules: Vec::new(),
             disks: Default::default(),
+            floppy: None,
+            exit_port: DEFAULT_EXIT_PORT,
             memory: DEFAULT_MEMORY,
             loader: None,
         }
@@ -87,8 +98,6 @@ pub enum BootError {
         memory >> 20
     )]
     DoesNotFit { name: String, end: u64, memory: u32 },
-    #[error("{}: a segment at {start:#x}..{end:#x} would overwrite the firmware at 0xf0000..0x100000", path.display())]
-    OverlapsFirmware { path: PathBuf, start: u32, end: u64 },
     #[error("{}: cannot use it as a disk: {cause}", path.display())]
     Disk { path: PathBuf, cause: io::Error },
     #[error("{}: the disk is not bootable: its first sector does not end in 0x55 0xaa", .0.display())]

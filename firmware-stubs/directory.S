@@ -1,0 +1,9 @@
+/* Tells the host where things are in the image. `firmware/rom.rs` reads these words in this order. */
+
+        .section .directory, "a"
+        .word   start_kernel
+        .word   start_boot_sector
+        .word   parameters
+        .word   bios32_entry
+        .word   reset
+        .word   interrupt_vectors

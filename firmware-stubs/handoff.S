@@ -1,0 +1,82 @@
+/*
+ * The last step of a boot loader. The host has already put the kernel or the boot sector in
+ * memory, and starts the processor at one of the two entries here, in real mode.
+ */
+
+#define ROM_BASE 0xf0000
+#define STACK_TOP 0x6f00
+#define BOOT_SECTOR 0x7c00
+#define CR0_PE_ET 0x11
+
+        .globl  start_kernel, start_boot_sector, parameters
+        .text
+        .code16
+
+/* Enters a kernel in protected mode, with flat segments, paging off and interrupts off. */
+start_kernel:
+        lgdtl   %cs:qemu_gdt_pointer
+        cmpb    $0, %cs:like_grub
+        je      1f
+        lgdtl   %cs:grub_gdt_pointer
+1:      movl    $CR0_PE_ET, %eax
+        movl    %eax, %cr0
+        /* CS keeps its real-mode base until the jump. */
+        cmpb    $0, %cs:like_grub
+        jne     2f
+        movw    $0x10, %cx
+        ljmpl   $0x08, $ROM_BASE + enter_kernel
+2:      movw    $0x18, %cx
+        ljmpl   $0x10, $ROM_BASE + enter_kernel
+
+/* Enters the sector at 0:0x7c00 with the number of its drive in dl. */
+start_boot_sector:
+        xorw    %ax, %ax
+        movw    %ax, %ds
+        movw    %ax, %es
+        movw    %ax, %ss
+        movl    $STACK_TOP, %esp
+        movl    %cs:boot_drive, %edx
+        movw    $0xaa55, %ax
+        sti
+        ljmp    $0, $BOOT_SECTOR
+
+        .code32
+enter_kernel:
+        movl    %ecx, %ds
+        movl    %ecx, %es
+        movl    %ecx, %fs
+        movl    %ecx, %gs
+        movl    %ecx, %ss
+        /* The specifications promise no stack, but loaders leave one and some kernels use it. */
+        movl    $STACK_TOP, %esp
+        movl    ROM_BASE + kernel_eax, %eax
+        movl    ROM_BASE + kernel_ebx, %ebx
+        movl    ROM_BASE + kernel_esi, %esi
+        jmp     *ROM_BASE + kernel_entry
+
+/* QEMU has code at 0x08 and data at 0x10. GRUB's table starts one entry earlier. */
+        .balign 8
+grub_gdt:
+        .quad   0
+qemu_gdt:
+        .quad   0
+        .quad   0x00cf9b000000ffff
+        .quad   0x00cf93000000ffff
+gdt_end:
+
+qemu_gdt_pointer:
+        .word   gdt_end - qemu_gdt - 1
+        .long   ROM_BASE + qemu_gdt
+grub_gdt_pointer:
+        .word   gdt_end - grub_gdt - 1
+        .long   ROM_BASE + grub_gdt
+
+/* The host fills these in. */
+        .balign 4
+parameters:
+kernel_entry:   .long 0
+kernel_eax:     .long 0
+kernel_ebx:     .long 0
+kernel_esi:     .long 0
+like_grub:      .long 0
+boot_drive:     .long 0

@@ -1,0 +1,7 @@
+/* The stubs as one flat image. Addresses are offsets in segment 0xf000; `firmware/rom.rs` puts it there. */
+ENTRY(start_boot_sector)
+SECTIONS {
+    . = 0x1000;
+    .rom : { *(.directory) *(.text) }
+    /DISCARD/ : { *(*) }
+}

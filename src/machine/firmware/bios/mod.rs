@@ -1,0 +1,119 @@
+//! The BIOS calls. A stub in `firmware-stubs/bios.S` traps to the host, which does the call here.
+
+pub mod data;
+pub mod disk;
+mod keyboard;
+mod pci;
+mod system;
+#[cfg(test)]
+mod tests;
+mod vbe;
+pub mod video;
+
+use super::memory::Bus;
+use crate::machine::Stop;
+use crate::machine::board::Board;
+use crate::machine::cpu::{Cpu, EAX};
+use crate::machine::ram::Ram;
+
+pub const TRAP_PORT: u16 = 0xea;
+/// The upper three bytes of the write that names a service. Stray writes to the port lack them.
+const TRAP_MAGIC: u32 = 0x5479_7300;
+
+const CARRY: u32 = 1 << 0;
+const ZERO: u32 = 1 << 6;
+
+/// The port through which the stubs call. One write names the service, and the next calls it.
+#[derive(Default)]
+pub struct Trap {
+    named: Option<u8>,
+    called: Option<u8>,
+}
+
+impl Trap {
+    pub fn write(&mut self, value: u32) {
+        self.called = self.named.take();
+        if value & !0xff == TRAP_MAGIC {
+            (self.named, self.called) = (Some(value as u8), None);
+        }
+    }
+
+    #[inline]
+    pub fn take_call(&mut self) -> Option<u8> {
+        self.called.take()
+    }
+}
+
+/// `service` is the number of the interrupt.
+pub fn call(service: u8, board: &mut Board, cpu: &mut Cpu, ram: &mut Ram, now: u64) {
+    let mut call = Call { board, cpu, ram, now };
+    match service {
+        0x09 => keyboard::key_event(&mut call),
+        0x10 => video::serve(&mut call),
+        0x11 => call.set_word(EAX, call.ram.word(data::EQUIPMENT)),
+        0x12 => call.set_word(EAX, call.ram.word(data::BASE_KIB)),
+        0x13 => disk::serve(&mut call),
+        0x14 => system::serial(&mut call),
+        0x15 => system::serve(&mut call),
+        0x16 => keyboard::serve(&mut call),
+        0x18 => {
+            call.board.request_stop(Some(Stop::Unsupported("the boot sector found nothing to boot (int 0x18)".into())))
+        }
+        0x1a if call.high(EAX) == pci::FUNCTIONS => pci::serve(&mut call),
+        0x1a => system::clock(&mut call),
+        _ => {}
+    }
+}
+
+/// The machine during a call, with the caller's registers by their parts.
+struct Call<'a> {
+    board: &'a mut Board,
+    cpu: &'a mut Cpu,
+    ram: &'a mut Ram,
+    now: u64,
+}
+
+impl Call<'_> {
+    fn word(&self, register: usize) -> u16 {
+        self.cpu.regs[register] as u16
+    }
+
+    fn low(&self, register: usize) -> u8 {
+        self.word(register) as u8
+    }
+
+    fn high(&self, register: usize) -> u8 {
+        (self.word(register) >> 8) as u8
+    }
+
+    fn set_word(&mut self, register: usize, value: u16) {
+        self.cpu.regs[register] = self.cpu.regs[register] & !0xffff | u32::from(value);
+    }
+
+    fn set_bytes(&mut self, register: usize, high: u8, low: u8) {
+        self.set_word(register, u16::from_be_bytes([high, low]));
+    }
+
+    fn set_low(&mut self, register: usize, value: u8) {
+        self.set_bytes(register, self.high(register), value);
+    }
+
+    fn set_high(&mut self, register: usize, value: u8) {
+        self.set_bytes(register, value, self.low(register));
+    }
+
+    fn set_flag(&mut self, flag: u32, on: bool) {
+        self.cpu.set_eflags(self.cpu.eflags() & !flag | if on { flag } else { 0 });
+    }
+
+    /// The usual way to answer: a code in `ah`, and the carry flag if it is one of failure.
+    fn finish(&mut self, result: Result<u8, u8>) {
+        self.set_high(EAX, result.unwrap_or_else(|code| code));
+        self.set_flag(CARRY, result.is_err());
+    }
+
+    /// The address of `segment:register`.
+    fn address(&self, segment: usize, register: usize) -> u32 {
+        self.cpu.segments[segment].base.wrapping_add(self.word(register).into())
+    }
+}

@@ -1,0 +1,187 @@
+//! The display (int 0x10): text on one page of 80 columns. Graphics modes can be set, but stay unseen.
+
+use super::{Call, data, vbe};
+use crate::machine::board::Board;
+use crate::machine::board::vga::{self, TEXT_BASE, TEXT_SIZE, Vga};
+use crate::machine::cpu::{EAX, EBP, EBX, ECX, EDX, ES};
+use crate::machine::firmware::memory::Bus;
+use crate::machine::ram::Ram;
+
+const TEXT_MODE: u8 = 3;
+const MONOCHROME_TEXT_MODE: u8 = 7;
+const MODE_KEEPS_MEMORY: u8 = 0x80;
+const COLUMNS: u8 = 80;
+const SCAN_LINES: u16 = 400;
+const GREY_ON_BLACK: u8 = 0x07;
+const UNDERLINE_CURSOR: u16 = 0x0607;
+const DISPLAY_COLOUR_VGA: u16 = 8;
+
+const STRING_MOVES_CURSOR: u8 = 1;
+const STRING_HAS_ATTRIBUTES: u8 = 2;
+
+/// A row and a column.
+type Position = (u8, u8);
+
+/// The screen as the BIOS sees it: the text memory and the fields in the data area.
+struct Display<'a> {
+    board: &'a mut Board,
+    ram: &'a mut Ram,
+}
+
+/// Sets the usual text mode, with an empty screen.
+pub fn reset(board: &mut Board, ram: &mut Ram) {
+    Display { board, ram }.set_mode(TEXT_MODE);
+}
+
+pub(super) fn serve(call: &mut Call) {
+    let [ah, al, bh, bl] = [call.high(EAX), call.low(EAX), call.high(EBX), call.low(EBX)];
+    let (cx, dx) = (call.word(ECX), call.word(EDX));
+    let position = |word: u16| Position::from(word.to_be_bytes());
+    let string = call.address(ES, EBP);
+    let mut display = Display { board: call.board, ram: call.ram };
+    let cursor = display.cursor();
+    match ah {
+        0x00 => display.set_mode(al),
+        0x01 => display.set_cursor_shape(cx),
+        0x02 => display.move_cursor(position(dx)),
+        // Where is the cursor?
+        0x03 => {
+            call.set_word(ECX, call.ram.word(data::CURSOR_SHAPE));
+            call.set_bytes(EDX, cursor.0, cursor.1);
+        }
+        0x06 | 0x07 => display.scroll(position(cx), position(dx), al, ah == 0x06, bh),
+        // Read the character at the cursor.
+        0x08 => call.set_word(EAX, call.ram.word(address(cursor))),
+        // Repeat a character, with or without an attribute.
+        0x09 | 0x0a => {
+            let cells = (address(cursor)..TEXT_BASE.0 + TEXT_SIZE).step_by(2).take(cx.into());
+            cells.for_each(|at| display.ram.put(at, &[al, bl][..if ah == 0x09 { 2 } else { 1 }]));
+        }
+        0x0e => display.print(al, None),
+        // What is the mode?
+        0x0f => {
+            call.set_bytes(EAX, COLUMNS, call.ram.byte(data::VIDEO_MODE));
+            call.set_high(EBX, 0);
+        }
+        // Load one of the built-in fonts, or ask for its height.
+        0x11 if al == 0x11 => display.set_character_height(14),
+        0x11 if al == 0x12 => display.set_character_height(8),
+        0x11 if al == 0x14 => display.set_character_height(16),
+        0x11 if al == 0x30 => {
+            call.set_word(ECX, call.ram.word(data::CHARACTER_HEIGHT));
+            call.set_low(EDX, call.ram.byte(data::LAST_ROW));
+        }
+        // The adapter has colour and 256 KiB, with an enhanced display.
+        0x12 if bl == 0x10 => {
+            call.set_word(EBX, 3);
+            call.set_word(ECX, 9);
+        }
+        0x13 => display.print_string(string, cx, position(dx), al, bl),
+        0x1a => {
+            call.set_low(EAX, 0x1a);
+            call.set_word(EBX, DISPLAY_COLOUR_VGA);
+        }
+        0x4f => vbe::serve(call),
+        _ => {}
+    }
+}
+
+fn index((row, column): Position) -> u16 {
+    u16::from(row) * u16::from(COLUMNS) + u16::from(column)
+}
+
+fn address(position: Position) -> u32 {
+    TEXT_BASE.0 + 2 * u32::from(index(position)) % TEXT_SIZE
+}
+
+impl Display<'_> {
+    fn set_mode(&mut self, request: u8) {
+        let mode = request & !MODE_KEEPS_MEMORY;
+        self.board.vga = Vga::default();
+        self.board.frame_buffer.disable();
+        if mode > TEXT_MODE && mode != MONOCHROME_TEXT_MODE {
+            self.board.vga.enter_graphics_mode();
+        } else if request & MODE_KEEPS_MEMORY == 0 {
+            self.ram.put(TEXT_BASE.0, [b' ', GREY_ON_BLACK].repeat(TEXT_SIZE as usize / 2));
+        }
+        self.ram.put(data::VIDEO_MODE, [mode]);
+        let words = [(data::COLUMNS, COLUMNS.into()), (data::PAGE_BYTES, 0x1000), (data::CRTC_PORT, vga::CRTC_INDEX)];
+        words.into_iter().for_each(|(at, value): (_, u16)| self.ram.put(at, value.to_le_bytes()));
+        self.set_character_height(16);
+        self.set_cursor_shape(UNDERLINE_CURSOR);
+        self.move_cursor((0, 0));
+    }
+
+    fn set_character_height(&mut self, scan_lines: u8) {
+        self.board.vga.set_character_height(scan_lines);
+        self.ram.put(data::CHARACTER_HEIGHT, [scan_lines, 0]);
+        self.ram.put(data::LAST_ROW, [(SCAN_LINES / u16::from(scan_lines) - 1) as u8]);
+    }
+
+    fn set_cursor_shape(&mut self, shape: u16) {
+        self.board.vga.set_cursor_shape(shape);
+        self.ram.put(data::CURSOR_SHAPE, shape.to_le_bytes());
+    }
+
+    fn cursor(&self) -> Position {
+        self.ram.word(data::CURSOR).to_be_bytes().into()
+    }
+
+    fn move_cursor(&mut self, position: Position) {
+        self.board.vga.set_cursor(index(position));
+        self.ram.put(data::CURSOR, [position.1, position.0]);
+    }
+
+    fn last_row(&self) -> u8 {
+        self.ram.byte(data::LAST_ROW)
+    }
+
+    /// Moves the rows of a window by `lines`. No lines at all means to clear it.
+    fn scroll(&mut self, (top, left): Position, (bottom, right): Position, lines: u8, up: bool, attribute: u8) {
+        let (window, columns) = (top..=bottom.min(self.last_row()), left..=right.min(COLUMNS - 1));
+        let moved = |row: u8| -> Vec<u8> {
+            let source = if up { row.checked_add(lines) } else { row.checked_sub(lines) };
+            let source = source.filter(|source| lines > 0 && window.contains(source));
+            columns
+                .clone()
+                .flat_map(|column| source.map_or([b' ', attribute], |row| self.ram.array(address((row, column)))))
+                .collect()
+        };
+        let rows: Vec<_> = window.clone().map(moved).collect();
+        window.zip(rows).for_each(|(row, cells)| self.ram.put(address((row, left)), cells));
+    }
+
+    /// Writes a character as a teletype would.
+    fn print(&mut self, character: u8, attribute: Option<u8>) {
+        let (row, column) = self.cursor();
+        let (next_row, last_row) = (row.saturating_add(1), self.last_row());
+        let (row, column) = match character {
+            b'\x07' => (row, column),
+            b'\x08' => (row, column.saturating_sub(1)),
+            b'\r' => (row, 0),
+            b'\n' => (next_row, column),
+            _ => {
+                let at = address((row, column));
+                self.ram.put(at, [character, attribute.unwrap_or(self.ram.byte(at + 1))]);
+                if column < COLUMNS - 1 { (row, column + 1) } else { (next_row, 0) }
+            }
+        };
+        if row > last_row {
+            self.scroll((0, 0), (last_row, COLUMNS - 1), 1, true, GREY_ON_BLACK);
+        }
+        self.move_cursor((row.min(last_row), column));
+    }
+
+    fn print_string(&mut self, string: u32, len: u16, start: Position, mode: u8, attribute: u8) {
+        let (cursor, has_attributes) = (self.cursor(), mode & STRING_HAS_ATTRIBUTES != 0);
+        self.move_cursor(start);
+        // More than the text memory holds would only scroll out of sight, and slowly.
+        for index in 0..u32::from(len).min(TEXT_SIZE / 2) {
+            let [character, next] = self.ram.array(string.wrapping_add(index << u8::from(has_attributes)));
+            self.print(character, Some(if has_attributes { next } else { attribute }));
+        }
+        if mode & STRING_MOVES_CURSOR == 0 {
+            self.move_cursor(cursor);
+        }
+    }
+}

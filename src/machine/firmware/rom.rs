@@ -1,0 +1,78 @@
+//! The contents of segment 0xf000: the stubs from `firmware-stubs/`, and what kernels search for there.
+
+use super::memory::{Bus, ROM};
+use super::record::Record;
+use super::{Loader, acpi, mp_table};
+use crate::machine::cpu::Cpu;
+use crate::machine::ram::Ram;
+
+const STUBS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/firmware.bin"));
+const SEGMENT: u16 = (ROM >> 4) as u16;
+
+// Offsets in the segment. Its last page is left alone, as ELF headers often get loaded there.
+const STUBS_OFFSET: u32 = 0x1000;
+const MP_TABLE_OFFSET: u32 = 0x5000;
+const ACPI_POINTER_OFFSET: u32 = 0x5800;
+const BIOS32_OFFSET: u32 = 0x5900;
+const RESET_VECTOR_OFFSET: u32 = 0xfff0;
+
+const FAR_JUMP: u8 = 0xea;
+const MODEL_PC_AT: u8 = 0xfc;
+
+/// The words of `directory.S`.
+#[derive(Clone, Copy)]
+enum Symbol {
+    StartKernel,
+    StartBootSector,
+    Parameters,
+    Bios32Entry,
+    Reset,
+    InterruptVectors,
+}
+
+fn stub_word(index: usize) -> u16 {
+    u16::from_le_bytes([STUBS[index], STUBS[index + 1]])
+}
+
+impl Symbol {
+    fn offset(self) -> u16 {
+        stub_word(2 * self as usize)
+    }
+
+    fn address(self) -> u32 {
+        ROM + u32::from(self.offset())
+    }
+}
+
+/// What the firmware starts, once it is in memory.
+pub enum Handoff {
+    Kernel { entry: u32, eax: u32, ebx: u32, esi: u32, loader: Loader },
+    BootSector { drive: u8 },
+}
+
+/// The real-mode interrupt vector table.
+pub fn interrupt_vectors() -> Record {
+    let table = (Symbol::InterruptVectors.address() - ROM - STUBS_OFFSET) as usize;
+    (0..256).fold(Record::new(), |vectors, vector| vectors.u16(stub_word(table + 2 * vector)).u16(SEGMENT))
+}
+
+/// Writes the ROM and the tables, and returns a processor that is about to make the hand-off.
+pub fn install(ram: &mut Ram, handoff: &Handoff) -> Cpu {
+    ram.put(ROM + STUBS_OFFSET, STUBS);
+    ram.put(ROM + MP_TABLE_OFFSET, mp_table::build(ROM + MP_TABLE_OFFSET));
+    acpi::install_tables(ram);
+    ram.put(ROM + ACPI_POINTER_OFFSET, acpi::root_pointer(ram));
+    let bios32 = Record::new().bytes("_32_").u32(Symbol::Bios32Entry.address()).u8(0).u8(1).at(16);
+    ram.put(ROM + BIOS32_OFFSET, bios32.with_checksum(10));
+    let reset = Record::new().u8(FAR_JUMP).u16(Symbol::Reset.offset()).u16(SEGMENT);
+    ram.put(ROM + RESET_VECTOR_OFFSET, reset.string("01/01/25").u8(MODEL_PC_AT));
+
+    let (start, parameters) = match *handoff {
+        Handoff::Kernel { entry, eax, ebx, esi, loader } => {
+            (Symbol::StartKernel, [entry, eax, ebx, esi, (loader == Loader::Grub).into(), 0])
+        }
+        Handoff::BootSector { drive } => (Symbol::StartBootSector, [0, 0, 0, 0, 0, drive.into()]),
+    };
+    ram.put(Symbol::Parameters.address(), parameters.into_iter().fold(Record::new(), Record::u32));
+    Cpu::real_mode(SEGMENT, start.offset())
+}
