@@ -3,6 +3,7 @@
 //! Nothing is parsed before it is asked for. The first query indexes a file's DWARF in one pass;
 //! types, function bodies and line tables are read one at a time.
 
+mod copying;
 mod elf;
 mod function;
 mod index;
@@ -11,7 +12,11 @@ mod lines;
 mod location;
 mod names;
 mod relation;
+#[cfg(test)]
+pub mod sample;
 mod symbols;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod type_reader;
 mod types;
@@ -31,7 +36,7 @@ use index::Index;
 pub use location::{Expression, Location, Origin, Placement};
 use type_reader::{Reach, TypeReader};
 use types::TypeTable;
-pub use types::{Kind, Member, POINTER_SIZE, Record, Type};
+pub use types::{Kind, Member, POINTER_SIZE, Type};
 use unwind::CallFrames;
 
 /// A type without its typedefs and qualifiers. Equal types of all units and files share one id.

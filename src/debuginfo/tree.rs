@@ -262,3 +262,7 @@ pub fn narrow(range: gimli::Range) -> Option<Range<u32>> {
 pub fn is_record(tag: DwTag) -> bool {
     matches!(tag, dw::DW_TAG_structure_type | dw::DW_TAG_class_type | dw::DW_TAG_union_type)
 }
+
+pub fn is_qualifier(tag: DwTag) -> bool {
+    matches!(tag, dw::DW_TAG_const_type | dw::DW_TAG_volatile_type | dw::DW_TAG_restrict_type | dw::DW_TAG_atomic_type)
+}

@@ -2,15 +2,15 @@
 
 use gimli::constants as dw;
 
+use super::copying::allows_bitwise_copy;
 use super::location::member_offset;
-use super::tree::{Entry, is_record};
+use super::tree::{Entry, is_qualifier, is_record};
 use super::types::{Kind, MAX_TYPE_DEPTH, Member, POINTER_SIZE, Record, Type};
 use super::{FileId, Program, ScalarKind, TypeId, UnitId, names};
 
 /// Typedefs and qualifiers are entries but no types, so entries may nest deeper than types do.
-const MAX_ENTRY_DEPTH: u32 = 2 * MAX_TYPE_DEPTH as u32;
-/// `DW_AT_defaulted`: `= default` stands at the first declaration.
-const DEFAULTED_IN_CLASS: u32 = 1;
+pub const MAX_ENTRY_DEPTH: u32 = 2 * MAX_TYPE_DEPTH as u32;
+
 const LARGEST_SCALAR: u32 = 16;
 
 /// How a type is reached, which decides whether a named record is defined or only named.
@@ -127,20 +127,13 @@ impl<'a> TypeReader<'a> {
         };
         let mut record = Record {
             is_union: entry.tag() == dw::DW_TAG_union_type,
-            is_trivially_copyable: entry.number(dw::DW_AT_calling_convention)
-                != Some(dw::DW_CC_pass_by_reference.0.into()),
+            is_trivially_copyable: allows_bitwise_copy(entry),
             members: Vec::new(),
             line: if name.is_empty() { entry.number(dw::DW_AT_decl_line).unwrap_or(0) } else { 0 },
         };
         for child in entry.children() {
-            let is_virtual = child.number(dw::DW_AT_virtuality).is_some_and(|virtuality| virtuality != 0);
-            record.is_trivially_copyable &= !is_virtual;
-            match child.tag() {
-                dw::DW_TAG_subprogram => record.is_trivially_copyable &= !forbids_bitwise_copy(&child, entry),
-                dw::DW_TAG_member | dw::DW_TAG_inheritance if !child.flag(dw::DW_AT_declaration) => {
-                    record.members.extend(self.member(&child));
-                }
-                _ => {}
+            if matches!(child.tag(), dw::DW_TAG_member | dw::DW_TAG_inheritance) && !child.flag(dw::DW_AT_declaration) {
+                record.members.extend(self.member(&child));
             }
         }
         let types = self.program.types.borrow();
@@ -228,10 +221,6 @@ impl Program {
     }
 }
 
-fn is_qualifier(tag: gimli::DwTag) -> bool {
-    matches!(tag, dw::DW_TAG_const_type | dw::DW_TAG_volatile_type | dw::DW_TAG_restrict_type | dw::DW_TAG_atomic_type)
-}
-
 fn base_type(entry: &Entry) -> Type {
     let size = entry.number(dw::DW_AT_byte_size).unwrap_or(0);
     let encoding = gimli::DwAte(entry.number(dw::DW_AT_encoding).unwrap_or(0) as u8);
@@ -249,30 +238,4 @@ fn base_type(entry: &Entry) -> Type {
         _ => Kind::Opaque,
     };
     Type { name: names::base_type(&entry.name().unwrap_or_else(|| "?".into())).to_owned(), size, kind }
-}
-
-/// Whether this member function is a destructor, or a copy or move operation, that the programmer wrote or deleted.
-fn forbids_bitwise_copy(function: &Entry, class: &Entry) -> bool {
-    if function.flag(dw::DW_AT_artificial) || function.number(dw::DW_AT_defaulted) == Some(DEFAULTED_IN_CLASS) {
-        return false;
-    }
-    let (Some(name), Some(class_name)) = (function.name(), class.name()) else { return false };
-    if name.starts_with('~') {
-        return true;
-    }
-    // The instances of a template have arguments in their names, and are never copy operations.
-    if name != "operator=" && name != names::without_template_arguments(&class_name) {
-        return false;
-    }
-    let mut parameters =
-        function.children().filter(|it| it.tag() == dw::DW_TAG_formal_parameter && !it.flag(dw::DW_AT_artificial));
-    let (Some(source), None) = (parameters.next(), parameters.next()) else { return false };
-    let is_transparent = |tag| {
-        is_qualifier(tag)
-            || matches!(tag, dw::DW_TAG_typedef | dw::DW_TAG_reference_type | dw::DW_TAG_rvalue_reference_type)
-    };
-    std::iter::successors(source.type_entry(), Entry::type_entry)
-        .take(MAX_ENTRY_DEPTH as usize)
-        .find(|it| !is_transparent(it.tag()))
-        .is_some_and(|it| is_record(it.tag()) && names::qualified(&it) == names::qualified(class))
 }

@@ -24,6 +24,8 @@ enum Rank {
     Use,
     /// A `char *`, which may point to anything.
     Bytes,
+    /// A constant leads out of the object that is pointed to, to a neighbour or a flexible array.
+    Neighbour,
     Declaration,
 }
 
@@ -98,7 +100,9 @@ impl Meanings<'_> {
             _ if target == TypeId::VOID => (TypeId::CHAR, Rank::Untyped),
             Some(ScalarKind::Char) if pointer.is_weak => (target, Rank::Untyped),
             Some(ScalarKind::Char) => (target, Rank::Bytes),
-            _ => (target, if pointer.is_weak { Rank::Use } else { Rank::Declaration }),
+            _ if pointer.is_weak => (target, Rank::Use),
+            _ if pointer.offset.constant as u32 >= self.function.program.size_of(target) => (target, Rank::Neighbour),
+            _ => (target, Rank::Declaration),
         };
         let fit = fitter.through_pointer(target, &pointer.offset, pointer.may_roam)?;
         Some(Reading { fit, rank, is_named: false, variable: None })
@@ -129,6 +133,12 @@ impl Meanings<'_> {
         !probe.writes && self.flow.points[index].operands.loaded.is_none_or(is_entry)
     }
 
+    /// The variables that live at a stack address, in scope or not, and are not merely spilled there.
+    pub fn variables_at(&self, origins: Origins, address: Value) -> impl Iterator<Item = (&Home<'_>, u32)> {
+        let is_taken = move |offset: u32| self.flow.escaped.contains(&address.plus((offset as i32).wrapping_neg()));
+        self.function.frame.homes_at(origins, address).filter(move |(home, offset)| home.is_fixed || is_taken(*offset))
+    }
+
     /// The variable in scope at a stack address, unless another that shares the slot has other types.
     fn home_at(
         &self,
@@ -140,7 +150,7 @@ impl Meanings<'_> {
     ) -> Option<(&Home<'_>, Fit)> {
         let is_optimised = self.function.is_optimised();
         // Optimised code moves instructions out of their scopes, so there all variables count.
-        let mut homes = self.function.frame.homes_at(origins, address).filter(|it| is_optimised || it.0.in_scope(pc));
+        let mut homes = self.variables_at(origins, address).filter(|it| is_optimised || it.0.in_scope(pc));
         let fit_of = |(home, offset)| Some((home, fitter.in_object(Home::ty(home), offset, strides)?));
         let mut chosen = fit_of(homes.next()?)?;
         for other in homes.map(fit_of) {
@@ -183,7 +193,7 @@ impl Meanings<'_> {
         if BYTE_ROUTINES.iter().any(|routine| name.strip_prefix("builtin_").unwrap_or(name) == *routine) {
             let origins = self.flow.points[index].origins;
             // The routine's own spills and counters are not what it copies.
-            return !is_slot || function.frame.homes_at(origins, address).any(|(home, _)| home.variable.call != call);
+            return !is_slot || self.variables_at(origins, address).any(|(home, _)| home.variable.call != call);
         }
         let mut own = self.hints(address, index).filter(|hint| hint.evidence == Evidence::Variable(call)).peekable();
         own.peek().is_some() && own.all(|hint| is_bytes(hint.target))
@@ -212,7 +222,10 @@ impl Meanings<'_> {
                     })
                     .collect()
             }
-            (None, Some(loaded)) => self.hints(loaded, index).filter(|it| it.offset == 0).map(|it| it.target).collect(),
+            // An integer that is loaded and then cast is common, and reading a pointer as one does no harm.
+            (None, Some(loaded)) if program.scalar_kind(fit.parts[0].ty) != Some(ScalarKind::Integer) => {
+                self.hints(loaded, index).filter(|it| it.offset == 0).map(|it| it.target).collect()
+            }
             _ => return false,
         };
         let suits = |target: &TypeId| matches!(program.get(fit.parts[0].ty).kind, Kind::Pointer(own) if program.targets_related(own, *target));

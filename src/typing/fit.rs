@@ -26,10 +26,11 @@ pub struct Probe {
 
 impl Probe {
     pub fn of(instruction: &Instruction, writes: bool, is_optimised: bool) -> Option<Self> {
-        use Mnemonic::{Movlpd, Movlps, Movsd, Movss};
+        use Mnemonic::{Movlpd, Movlps, Movsd};
         let memory = instruction.memory_size();
+        // These also copy any eight bytes.
         let is_float = matches!(memory, MemorySize::Float32 | MemorySize::Float64 | MemorySize::Float80)
-            && !matches!(instruction.mnemonic(), Movss | Movsd | Movlps | Movlpd);
+            && !matches!(instruction.mnemonic(), Movsd | Movlps | Movlpd);
         let size = memory.size() as u32;
         (1..=LARGEST_ACCESS).contains(&size).then_some(Self { size, is_float, writes, may_narrow: is_optimised })
     }
@@ -71,6 +72,13 @@ impl Fitter<'_> {
         let mut leaves = program.leaves(holder, inner..end);
         let in_flexible_array = holder != ty && program.scalar_kind(holder).is_some();
         leaves.iter_mut().for_each(|leaf| leaf.in_array |= in_flexible_array);
+        // `unsigned long private_data[]` is aligned storage, unless it is indexed like the array that it claims to be.
+        if in_flexible_array
+            && program.scalar_kind(holder) == Some(ScalarKind::Integer)
+            && strides != [program.size_of(holder)]
+        {
+            return None;
+        }
 
         // A load may be widened past the end of a small object.
         let overruns = end > program.size_of(holder);
@@ -121,12 +129,14 @@ impl Fitter<'_> {
         covers || leaf.bit_field || moves_words || narrows || ends_extended_float
     }
 
+    /// Whether a union there is a buffer of bytes, whose other members only align it.
     fn is_storage(&self, ty: TypeId, offset: u32) -> bool {
         let around = offset.saturating_sub(LARGEST_BYTE_VIEW)..offset.saturating_add(LARGEST_BYTE_VIEW + 1);
-        let mut bytes: Vec<_> = self.program.leaves(ty, around);
-        bytes.retain(|it| it.in_array && it.in_union && it.size == 1);
-        bytes.dedup_by_key(|it| it.offset);
-        bytes.len() as u32 > LARGEST_BYTE_VIEW
+        let members = self.program.leaves(ty, around).into_iter().filter(|leaf| leaf.in_union);
+        let (mut bytes, mut others): (Vec<_>, Vec<_>) = members.partition(|leaf| leaf.in_array && leaf.size == 1);
+        bytes.dedup_by_key(|leaf| leaf.offset);
+        others.dedup_by_key(|leaf| leaf.offset);
+        bytes.len() as u32 > LARGEST_BYTE_VIEW && others.len() <= 1
     }
 
     /// The element of a trailing array without a count that holds `offset`, and the offset in it.

@@ -1,7 +1,7 @@
 //! Forward dataflow: gives every address and every loaded word of a function a symbolic value.
 
 use iced_x86::Mnemonic;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::Function;
@@ -38,6 +38,8 @@ pub struct Flow {
     pub points: Vec<Point>,
     pub merges: FxHashMap<Symbol, SmallVec<[Input; 2]>>,
     pub hints: Hints,
+    /// The stack addresses that the function takes.
+    pub escaped: FxHashSet<Value>,
 }
 
 impl Flow {
@@ -210,6 +212,6 @@ impl Solver<'_> {
             | Definition::Choice(index, ..) => Some((graph.place_of(index), true)),
             _ => None,
         });
-        Some(Flow { symbols, order, points, merges, hints: collector.finish() })
+        Some(Flow { symbols, order, points, merges, hints: collector.finish(), escaped: self.machine.escaped })
     }
 }

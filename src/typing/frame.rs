@@ -1,14 +1,16 @@
 //! Where DWARF's expressions lead in a function's frame, and which variables live there.
 
 use super::routine::Routine;
-use super::value::{Cell, ESP, State, Symbol, Symbols, Value, WORD};
-use crate::debuginfo::{Expression, Location, Origin, Placement, Program, Signature, TypeId, Variable};
+use super::value::{Cell, EBP, ESP, State, Symbol, Symbols, Value, WORD, is_argument};
+use crate::debuginfo::{Expression, Location, Origin, Program, Signature, TypeId, Variable};
 
-/// A variable that keeps one place in the frame throughout its scope.
+/// A place that a variable has in the frame.
 pub struct Home<'a> {
     pub variable: &'a Variable,
     address: Expression,
     size: u32,
+    /// It is the variable's place throughout its scope. Any other may be a mere spill, unless its address is taken.
+    pub is_fixed: bool,
 }
 
 impl Home<'_> {
@@ -75,16 +77,22 @@ impl<'a> Frame<'a> {
     pub fn new(program: &Program, variables: &'a [Variable]) -> Self {
         let homes_of = |variable: &'a Variable| {
             let size = program.size_of(variable.ty);
-            // A scalar with a list of places is merely spilled, but a structure lies where its list says.
-            let is_aggregate = program.scalar_kind(variable.ty).is_none();
-            variable.placements.iter().filter_map(move |placement| match *placement {
-                Placement { ref code, piece: None, location: Location::Memory(address) } => {
-                    let is_fixed = code.is_none() || is_aggregate && address.origin == Origin::FrameBase;
-                    let in_frame = address.after_load.is_none() && address.origin != Origin::Zero;
-                    (is_fixed && in_frame).then_some(Home { variable, address, size })
+            let mut homes: Vec<Home> = Vec::new();
+            for placement in variable.placements.iter().filter(|it| it.piece.is_none()) {
+                let Location::Memory(address @ Expression { after_load: None, .. }) = placement.location else {
+                    continue;
+                };
+                let is_fixed = placement.code.is_none();
+                let in_frame = match address.origin {
+                    Origin::FrameBase | Origin::Cfa => true,
+                    Origin::Register(number) => is_fixed || [ESP, EBP].contains(&number.into()),
+                    Origin::Zero | Origin::EntryRegister(_) => false,
+                };
+                if in_frame && homes.iter().all(|known| known.address != address) {
+                    homes.push(Home { variable, address, size, is_fixed });
                 }
-                _ => None,
-            })
+            }
+            homes
         };
         Self { homes: variables.iter().flat_map(homes_of).collect() }
     }
@@ -113,11 +121,11 @@ pub fn parameter_cell(routine: &Routine, parameter: &Variable) -> Option<Cell> {
             let mut registers = [Value::constant(0); 8];
             registers[ESP] = entry_esp;
             if routine.prologue.sets_frame_pointer {
-                registers[super::value::EBP] = entry_esp.plus(-WORD);
+                registers[EBP] = entry_esp.plus(-WORD);
             }
             let steady_esp = entry_esp.plus(routine.prologue.size.wrapping_neg());
             let slot = Origins::new(Some(signature), registers, steady_esp, routine.entry).address(address)?;
-            super::value::is_argument(slot).then_some(Cell::Slot(slot))
+            is_argument(slot).then_some(Cell::Slot(slot))
         }
         _ => None,
     }

@@ -10,9 +10,10 @@ use rustc_hash::FxHashMap;
 use super::Function;
 use super::flow::Point;
 use super::frame::parameter_cell;
+use super::meaning::LOWEST_ADDRESS;
 use super::transfer::Interpreter;
-use super::value::{Cell, EAX, ESP, State, Symbol, Symbols, Value, WORD};
-use crate::debuginfo::{Expression, Kind, Location, POINTER_SIZE, Placement, TypeId, Variable};
+use super::value::{Cell, EAX, ESP, State, Symbol, Symbols, Value, WORD, is_argument};
+use crate::debuginfo::{Expression, Kind, Location, Origin, POINTER_SIZE, Placement, TypeId, Variable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Evidence {
@@ -22,7 +23,7 @@ pub enum Evidence {
     Use,
 }
 
-/// `symbol + offset` points to a `target`.
+/// `symbol * scale + offset` points to a `target`.
 #[derive(Clone, Debug)]
 pub struct Hint {
     pub target: TypeId,
@@ -32,7 +33,8 @@ pub struct Hint {
     pub span: Range<usize>,
 }
 
-pub type Hints = FxHashMap<Symbol, Vec<Hint>>;
+/// By symbol and scale.
+pub type Hints = FxHashMap<(Symbol, i32), Vec<Hint>>;
 
 /// A pointer that DWARF describes while some instructions run.
 struct Described {
@@ -40,6 +42,8 @@ struct Described {
     target: TypeId,
     call: usize,
     span: Range<usize>,
+    /// DWARF gives one slot for the whole scope, though a tail call may put something else there.
+    in_fixed_slot: bool,
     /// Its value before the previous instruction, and where that hint is.
     latest: Option<(Value, usize)>,
 }
@@ -59,8 +63,16 @@ impl<'a> HintCollector<'a> {
             for placement in &variable.placements {
                 let Some((value, target)) = pointer_in(function, variable, placement) else { continue };
                 let code = placement.code.as_ref().map_or(&variable.scope[..], std::slice::from_ref);
+                let in_fixed_slot = placement.code.is_none() && value.after_load.is_some();
                 let spans = code.iter().map(|code| function.graph.indices_in(code));
-                waiting.extend(spans.map(|span| Described { value, target, call: variable.call, span, latest: None }));
+                waiting.extend(spans.map(|span| Described {
+                    value,
+                    target,
+                    call: variable.call,
+                    span,
+                    in_fixed_slot,
+                    latest: None,
+                }));
             }
         }
         waiting.sort_by_key(|it| std::cmp::Reverse(it.span.start));
@@ -75,10 +87,12 @@ impl<'a> HintCollector<'a> {
         self.active.retain(|it| it.span.end > index);
         let origins = machine.origins(state, index);
         for described in &mut self.active {
-            let value = origins.evaluate(described.value, state, &mut machine.symbols);
-            let value = value.map(|it| machine.symbols.resolve(it)).filter(|it| matches!(it.scale, 0 | 1));
+            let is_stale = described.in_fixed_slot
+                && origins.address(described.value).is_some_and(|slot| is_argument(slot) && state.slot(slot).is_some());
+            let value = origins.evaluate(described.value, state, &mut machine.symbols).filter(|_| !is_stale);
+            let value = value.map(|it| machine.symbols.resolve(it)).filter(|it| may_be_address(*it));
             described.latest = value.map(|value| {
-                let hints = self.hints.entry(value.symbol).or_default();
+                let hints = self.hints.entry((value.symbol, value.scale)).or_default();
                 if let Some((_, place)) = described.latest.filter(|latest| latest.0 == value && !starts_block) {
                     hints[place].span.end = index + 1;
                     return (value, place);
@@ -130,22 +144,27 @@ impl<'a> HintCollector<'a> {
         let function = self.function;
         let Some(address) = point.operands.address.filter(|it| symbols.is_on_stack(*it)) else { return };
         let pc = function.graph.instructions[index].ip32();
-        for (home, _) in function.frame.homes_at(point.origins, address).filter(|(home, _)| home.in_scope(pc)) {
+        for (home, _) in
+            function.frame.homes_at(point.origins, address).filter(|(home, _)| home.is_fixed && home.in_scope(pc))
+        {
             self.add_use(index, point.operands.stored, function.pointee(home.variable.ty), symbols);
         }
     }
 
     fn add_use(&mut self, index: usize, value: Option<Value>, target: Option<TypeId>, symbols: &Symbols) {
-        if let (Some(Value { symbol, scale: 1, offset }), Some(target)) = (value.map(|it| symbols.resolve(it)), target)
-        {
-            let hint = Hint { target, offset, evidence: Evidence::Use, span: index..index + 1 };
-            self.hints.entry(symbol).or_default().push(hint);
+        if let (Some(value), Some(target)) = (value.map(|it| symbols.resolve(it)).filter(|it| it.scale != 0), target) {
+            let hint = Hint { target, offset: value.offset, evidence: Evidence::Use, span: index..index + 1 };
+            self.hints.entry((value.symbol, value.scale)).or_default().push(hint);
         }
     }
 
     pub fn finish(self) -> Hints {
         self.hints
     }
+}
+
+fn may_be_address(value: Value) -> bool {
+    value.as_constant().is_none_or(|constant| constant as u32 >= LOWEST_ADDRESS)
 }
 
 /// The pointer that a placement reveals, and its target.
@@ -162,12 +181,9 @@ fn pointer_in(function: &Function, variable: &Variable, placement: &Placement) -
         Location::Value(value) => Some((value, function.pointee(ty)?)),
         // The variable lies behind a pointer, as a result that is built in place or a variable-length array does.
         Location::Memory(address) if program.scalar_kind(ty).is_none() => {
-            let is_indirect =
-                address.after_load.is_some() || matches!(address.origin, crate::debuginfo::Origin::Register(_));
+            let is_indirect = address.after_load.is_some() || matches!(address.origin, Origin::Register(_));
             is_indirect.then_some((address, ty))
         }
-        // A place that holds for the whole scope is a home, which gives its type to each load.
-        Location::Memory(address) if placement.code.is_some() => Some((address.loaded()?, function.pointee(ty)?)),
-        Location::Memory(_) => None,
+        Location::Memory(address) => Some((address.loaded()?, function.pointee(ty)?)),
     }
 }

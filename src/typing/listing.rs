@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use iced_x86::{Formatter, GasFormatter, Instruction};
 
-use super::{AccessType, Site};
+use super::{AccessType, Part, Site};
 use crate::debuginfo::Program;
 
 pub fn listing(program: &Program, instructions: &[Instruction], sites: &[Site]) -> String {
@@ -42,17 +42,19 @@ fn describe_access(program: &Program, access: &AccessType) -> Option<String> {
         let name = access.variable.as_deref().map_or_else(|| program.type_name(ty), str::to_owned);
         format!(" {name}{}", program.path_in(ty, offset))
     });
-    let parts = access.parts.iter().map(|part| {
-        let mut text = program.type_name(part.ty);
-        if part.offset != 0 {
-            text += &format!(" at {}", part.offset);
+    let parts: Vec<_> = access.parts.iter().map(|part| describe_part(program, part)).collect();
+    Some(format!("{:?}{}: {}", access.role, place.unwrap_or_default(), parts.join(", ")))
+}
+
+pub fn describe_part(program: &Program, part: &Part) -> String {
+    let mut text = program.type_name(part.ty);
+    if part.offset != 0 {
+        text += &format!(" at {}", part.offset);
+    }
+    for (is_set, word) in [(part.bound.is_some(), "bound"), (part.bit_field, "bits"), (part.in_union, "union")] {
+        if is_set {
+            text += &format!(" ({word})");
         }
-        for (is_set, word) in [(part.bound.is_some(), "bound"), (part.bit_field, "bits"), (part.in_union, "union")] {
-            if is_set {
-                text += &format!(" ({word})");
-            }
-        }
-        text
-    });
-    Some(format!("{:?}{}: {}", access.role, place.unwrap_or_default(), parts.collect::<Vec<_>>().join(", ")))
+    }
+    text
 }

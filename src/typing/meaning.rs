@@ -154,8 +154,10 @@ impl<'a> Meanings<'a> {
     fn sum(&self, (a, first): (Value, Meaning), (b, second): (Value, Meaning)) -> Meaning {
         // A use says little: a number may be passed as a pointer. A declaration is certain.
         let is_declared = |value: Value, meaning: &Meaning| {
+            // The difference of two pointers is none.
+            let value = self.flow.symbols.resolve(value);
             let whole =
-                self.derived[self.flow.symbols.resolve(value).symbol.index()].iter().flat_map(|it| &it.pointers);
+                self.derived[value.symbol.index()].iter().filter(|_| value.scale == -1).flat_map(|it| &it.pointers);
             meaning.pointers.iter().chain(whole).any(|it| !it.is_weak)
         };
         let indexed = |base: &Meaning, index: &Meaning| -> SmallVec<_> {
@@ -281,7 +283,7 @@ impl<'a> Meanings<'a> {
     pub fn hints(&self, value: Value, index: usize) -> impl Iterator<Item = &Hint> {
         let value = self.flow.symbols.resolve(value);
         let is_anchored = self.is_anchored(value);
-        let all = self.flow.hints.get(&value.symbol).filter(|_| matches!(value.scale, 0 | 1));
+        let all = self.flow.hints.get(&(value.symbol, value.scale));
         all.into_iter().flatten().filter(move |hint| {
             if !is_anchored {
                 return self.function.graph.always_passes(index, hint.span.start);
@@ -305,7 +307,7 @@ impl<'a> Meanings<'a> {
         if !symbols.is_on_stack(symbols.resolve(masked)) || mask >= 0 && mask.count_ones() < u32::BITS / 2 {
             return None;
         }
-        let hints = self.flow.hints.get(&result)?.iter();
+        let hints = self.flow.hints.get(&(result, 1))?.iter();
         let records = hints.filter(|it| it.offset == 0 && matches!(program.get(it.target).kind, Kind::Record(_)));
         records.map(|it| it.target).max_by_key(|it| program.size_of(*it))
     }

@@ -17,6 +17,8 @@ mod meaning;
 mod offset;
 mod routine;
 mod sites;
+#[cfg(test)]
+mod tests;
 mod transfer;
 mod value;
 

@@ -47,7 +47,7 @@ impl Meanings<'_> {
             return false;
         }
         (-WORD..0).any(|byte| {
-            function.frame.homes_at(point.origins, point.esp.plus(byte)).any(|(home, _)| !home.variable.is_parameter)
+            self.variables_at(point.origins, point.esp.plus(byte)).any(|(home, _)| !home.variable.is_parameter)
         })
     }
 }

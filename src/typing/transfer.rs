@@ -46,7 +46,7 @@ pub struct Interpreter<'a> {
     /// `esp` after the prologue.
     pub steady_esp: Value,
     /// The stack addresses that the function has put in a register or in memory, so that a callee may write there.
-    escaped: FxHashSet<Value>,
+    pub escaped: FxHashSet<Value>,
     /// Some call may have popped arguments without the analysis knowing.
     pub guessed_pops: bool,
     info: InstructionInfoFactory,
@@ -153,7 +153,10 @@ impl Step<'_, '_> {
     fn is_home(&self, address: Value) -> bool {
         let function = self.machine.function;
         !(function.is_optimised() && is_argument(address))
-            && function.frame.homes_at(self.machine.origins(self.state, self.index), address).next().is_some()
+            && function
+                .frame
+                .homes_at(self.machine.origins(self.state, self.index), address)
+                .any(|(home, _)| home.is_fixed)
     }
 
     fn write(&mut self, operand: u32, value: Value) -> Option<()> {
