@@ -5,8 +5,8 @@
 use std::rc::Rc;
 
 use super::Checker;
-use super::finding::Kind;
 use super::decode::{Reading, Verdict};
+use super::finding::Kind;
 use super::loads::Load;
 use super::origin::Origin;
 use super::quick::Outcome;

@@ -10,6 +10,7 @@ mod qemu;
 mod replay;
 mod run;
 mod screen;
+mod sensitivity;
 mod terminal;
 
 use std::io::{self, Write};
@@ -91,6 +92,9 @@ enum Command {
         #[command(flatten)]
         trace: Box<TraceArgs>,
     },
+    /// Work out on a small memory which type errors a family of structures detects
+    #[command(after_help = sensitivity::EXAMPLES)]
+    Sensitivity(sensitivity::SensitivityArgs),
     /// Write a first tysem.toml from a kernel's symbols and types
     Init(init::InitArgs),
     /// Run a kernel with the flags of qemu-system-i386
@@ -127,6 +131,7 @@ impl Command {
             Self::Run(args) => args.into_job()?.status(),
             Self::Replay(args) => args.run(),
             Self::Trace { run, trace } => Job { trace: Some(*trace), ..run.into_job()? }.status(),
+            Self::Sensitivity(args) => args.run(),
             Self::Init(args) => args.run(),
             Self::Qemu(args) => args.run(),
             Self::Completions { shell } => {

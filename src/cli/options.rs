@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::builder::{NonEmptyStringValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, ValueHint};
 
+use crate::checker::concrete::Only;
 use crate::config::size::{Bytes, parse_count};
 use crate::config::{self, Esp, Loader, Structure};
 use crate::error::{Error, Result};
@@ -70,6 +71,9 @@ pub struct CheckArgs {
     /// Let a built-in structure decide the reads of a type or a field, as in bool=bool-0-1
     #[arg(long, value_name = "TARGET=STRUCTURE", value_parser = pair)]
     attach: Vec<(String, String)>,
+    /// Check with one structure and no family: TARGET=STRUCTURE as --explain prints it, `esp` or `attached`
+    #[arg(long, value_name = "MEMBER")]
+    only: Option<Only>,
     /// Only count the distinct findings past this number [default: 1000]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     max_findings: Option<u32>,
@@ -186,6 +190,7 @@ impl CheckArgs {
         settings.checker.max_findings = self.max_findings.map(|limit| limit as usize).or(settings.checker.max_findings);
         settings.structure.extend(self.attach.iter().map(|(target, name)| Structure::built_in(target, name)));
         settings.source_map.extend(self.source_map.iter().map(|(old, new)| (old.into(), here(Path::new(new)))));
+        run.only = self.only;
         run.baseline = self.baseline.as_deref().map(Baseline::load).transpose()?.unwrap_or_default();
         Ok(())
     }

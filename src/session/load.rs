@@ -46,7 +46,10 @@ impl Loaded {
             let elf = image::read_symbol_file(&path).map_err(Error::new)?;
             program.add(&path.to_string_lossy(), elf).map_err(|cause| Error::in_file(&path, cause))?;
         }
-        let settings = config::resolve(&layers, &run.attachments, &mut program)?;
+        let mut settings = config::resolve(&layers, &run.attachments, &mut program)?;
+        if let Some(only) = &run.only {
+            only.restrict(&mut settings, &program).map_err(|cause| Error::new(format!("--only: {cause}")))?;
+        }
 
         let remaps = layers.iter().flat_map(|config| {
             config.source_map.iter().map(|(from, to)| (from.clone(), config.document.folder().join(to)))

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::Session;
+use crate::checker::concrete::Only;
 use crate::config::size::Bytes;
 use crate::error::Error;
 use crate::guest::Level;
@@ -25,6 +26,7 @@ pub struct Run {
     pub(crate) level: Level,
     pub(crate) baseline: Baseline,
     pub(crate) explain: bool,
+    pub(crate) only: Option<Only>,
 }
 
 impl Run {
@@ -38,6 +40,7 @@ impl Run {
             engine: Engine::default(),
             baseline: Baseline::default(),
             explain: false,
+            only: None,
         }
     }
 

@@ -4,6 +4,7 @@
 //! difference from the guest's bytes. Untyped writes overwrite that, copies move it, and `from_byte` decides each read.
 //! All of this is on the general path, for the sites that are marked `is_concrete`: none, if nothing is attached.
 
+mod only;
 mod read;
 mod target;
 mod witness;
@@ -14,6 +15,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+pub use only::Only;
 pub use target::Attached;
 pub use witness::Witness;
 

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::debuginfo::{Kind, Member, POINTER_SIZE, Program, TypeId};
+use crate::debuginfo::{Kind, POINTER_SIZE, Program, TypeId};
+use crate::lookup;
 use crate::semantics::{Attachment, Definition, Scalar, Structure, check_laws};
 
 /// The words of which the names of C's own arithmetic types are made.
@@ -88,14 +89,14 @@ fn find(program: &Program, name: &str) -> Result<(Target, Scalar), String> {
     if let Some(size) = (1..=size_of::<u64>()).find(|size| name == format!("any{}", 8 * size)) {
         return Ok((Target::Any, sized(size)));
     }
-    if let Some((record, path)) = name.split_once('.') {
-        let (record, bytes, ty) = field(program, type_named(program, record)?, path)?;
+    if name.contains('.') {
+        let (record, bytes, ty) = field(program, name)?;
         return Ok((Target::Field { record, bytes, ty }, scalar(ty)));
     }
     if name.ends_with('*') || name.contains("(*") {
         return Ok((Target::Pointer(pointer_name(program, name)?), sized(POINTER_SIZE as usize)));
     }
-    let ty = type_named(program, name)?;
+    let ty = lookup::ty(program, name)?;
     let real_name = program.type_name(ty);
     match program.get(ty).kind {
         Kind::Enum(_) => {}
@@ -110,64 +111,34 @@ fn find(program: &Program, name: &str) -> Result<(Target, Scalar), String> {
     Ok((Target::Type(ty), scalar(ty)))
 }
 
-fn type_named(program: &Program, name: &str) -> Result<TypeId, String> {
-    program.type_named(name).ok_or_else(|| match program.type_names() {
-        known if known.is_empty() => format!("the kernel has no type `{name}`, nor any other: build it with -g"),
-        known => format!("the kernel has no type `{name}`{}", suggestion(name, &known)),
-    })
-}
-
 /// The name that the debug information gives a pointer type, which has no typedefs in it.
 fn pointer_name(program: &Program, name: &str) -> Result<String, String> {
     let pointee = name.trim_end_matches(['*', ' ']);
     if pointee == "void" || name.contains(['(', '{']) {
         return Ok(squeezed(name));
     }
-    Ok(squeezed(&program.type_name(type_named(program, pointee)?)) + &squeezed(&name[pointee.len()..]))
+    Ok(squeezed(&program.type_name(lookup::ty(program, pointee)?)) + &squeezed(&name[pointee.len()..]))
 }
 
-/// Follows `a.b.c` to a scalar or an array of scalars: the record that the path starts in, the bytes, and their type.
-fn field(program: &Program, outer: TypeId, path: &str) -> Result<(TypeId, Range<u32>, TypeId), String> {
-    let (mut record, mut ty, mut bytes) = (outer, outer, 0..0);
-    for (depth, name) in path.split('.').enumerate() {
-        let members = members(program, ty);
-        let Some((holder, base, member)) = members.iter().find(|(_, _, member)| member.name == name) else {
-            let known: Vec<_> = members.iter().map(|(_, _, member)| member.name.clone()).collect();
-            let advice = suggestion(name, &known);
-            return Err(format!("`{}` has no field `{name}`{advice}", program.type_name(ty)));
-        };
-        if member.bits.is_some() {
-            return Err(format!("`{name}` is a bit-field, and a structure takes whole bytes"));
-        }
-        // The methods of a base class reach an inherited field without knowing the derived class.
-        let start = if depth == 0 { member.offset } else { bytes.start + base + member.offset };
-        record = if depth == 0 { *holder } else { record };
-        (ty, bytes) = (member.ty, start..start.saturating_add(member.size));
+/// A field belongs to the record that declares it, whose methods do not know what holds that record.
+fn field(program: &Program, name: &str) -> Result<(TypeId, Range<u32>, TypeId), String> {
+    if name.contains('[') {
+        return Err(format!("`{name}` has an index, but a structure is that of all elements"));
     }
+    let declared = lookup::field(program, name)?.member.and_then(|(record, name)| match &program.get(record).kind {
+        Kind::Record(inner) => Some((record, inner.members.iter().find(|member| member.name == name)?.clone())),
+        _ => None,
+    });
+    let (record, member) = declared.ok_or_else(|| format!("`{name}` is no field"))?;
+    let mut ty = member.ty;
     while let Kind::Array { element, .. } = program.get(ty).kind {
         ty = element;
     }
     match program.scalar_kind(ty) {
-        Some(_) => Ok((record, bytes, ty)),
-        None => Err(format!("`{path}` is no scalar; name a field of `{}`", program.type_name(ty))),
+        _ if member.bits.is_some() => Err(format!("`{name}` is a bit-field, but a structure takes whole bytes")),
+        None => Err(format!("`{name}` is no scalar; name a field of `{}`", program.type_name(ty))),
+        Some(_) => Ok((record, member.offset..member.offset.saturating_add(member.size), ty)),
     }
-}
-
-/// The named members of a record and of its bases and anonymous members, each with its holder and the holder's offset.
-fn members(program: &Program, record: TypeId) -> Vec<(TypeId, u32, Member)> {
-    let (mut found, mut holders) = (Vec::new(), vec![(record, 0u32)]);
-    for _ in 0..MOST_VISITS {
-        let Some((holder, base)) = holders.pop() else { break };
-        let Kind::Record(record) = &program.get(holder).kind else { continue };
-        for member in &record.members {
-            if member.name.is_empty() {
-                holders.push((member.ty, base.saturating_add(member.offset)));
-            } else {
-                found.push((holder, base, member.clone()));
-            }
-        }
-    }
-    found
 }
 
 /// Whether the byte at an offset of an object is among the `bytes` of a `record` within that object.
@@ -190,9 +161,4 @@ fn lies_in(program: &Program, object: (TypeId, u32), record: TypeId, bytes: &Ran
         }
     }
     false
-}
-
-fn suggestion(name: &str, known: &[String]) -> String {
-    let nearest = known.iter().min_by_key(|each| strsim::levenshtein(name, each));
-    nearest.map(|nearest| format!("; did you mean `{nearest}`?")).unwrap_or_default()
 }

@@ -2,33 +2,27 @@
 
 use std::fmt;
 
-use super::target;
+use super::{Only, target};
 use crate::checker::finding::{Content, Finding, Kind, Read};
 use crate::debuginfo::Program;
 use crate::semantics::structures::BuiltIn;
-use crate::semantics::{Class, Representation, Value, byte_list};
+use crate::semantics::{Attachment, Class, Representation, Value, byte_list};
 
 /// A member of the family, what it would have seen, and why it cannot decode that.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Witness {
-    /// What `--only` takes to run with this member alone.
-    pub name: String,
+    only: Only,
     member: String,
     seen: String,
     reason: String,
 }
 
 impl Witness {
-    /// The name of the structure of `esp`, which the configuration chooses.
-    pub const ESP: &str = "esp";
-    /// The name of the structures that are attached already.
-    pub const ATTACHED: &str = "attached";
-
     /// None if the finding's load is too long ago to be remembered.
     pub fn of(finding: &Finding, program: &Program) -> Option<Self> {
         let address = finding.read.address;
         let esp = |member: &str, reason: &str| Self {
-            name: Self::ESP.into(),
+            only: Only::Esp,
             member: member.into(),
             seen: byte_list(&address.0.to_le_bytes()),
             reason: format!("{address} {reason}"),
@@ -37,7 +31,7 @@ impl Witness {
         Some(match &finding.kind {
             Kind::Read | Kind::Freed | Kind::Restored | Kind::Alias => return Self::of_read(finding, program),
             Kind::Structure { name, seen, reason } => Self {
-                name: Self::ATTACHED.into(),
+                only: Only::Attached,
                 member: format!("the attached structure `{name}`"),
                 seen: format!("{} at {address}", byte_list(seen)),
                 reason: reason.clone(),
@@ -79,8 +73,8 @@ impl Witness {
             }
         };
         let reason = built_in.with_size(bytes.len()).ok()?.from_byte(bytes, address.0, false).err()?.to_string();
-        let name = format!("{}={built_in}", target::name_of(program, *ty, bytes.len() as u32));
-        Some(Self { name, member, seen, reason })
+        let only = Only::Member(Attachment::new(target::name_of(program, *ty, bytes.len() as u32), built_in));
+        Some(Self { only, member, seen, reason })
     }
 }
 
@@ -89,6 +83,10 @@ impl fmt::Display for Witness {
         writeln!(f, "one member of the family is {}", self.member)?;
         writeln!(f, "it would have seen {}", self.seen)?;
         writeln!(f, "its from_byte is undefined, because {}", self.reason)?;
-        write!(f, "to run with that member alone, add --only '{}'", self.name.replace('\'', r"'\''"))
+        write!(
+            f,
+            "`tysem run` checks with that member alone if given --only '{}'",
+            self.only.to_string().replace('\'', r"'\''")
+        )
     }
 }
