@@ -6,6 +6,9 @@ use super::fault::{Fault, INVALID_OPCODE, Outcome};
 use super::processor::Processor;
 use super::{CR0_ET, CR0_PE, CR0_PG, CR0_WP, CR4_DE, DR6_ONES, DR7_ONES};
 
+/// The time-stamp counter runs at 2 GHz. Kernels divide its rate by that of the APIC's 1 GHz bus.
+const CYCLES_PER_TICK: u64 = 20;
+
 const TIME_STAMP_COUNTER: u32 = 0x10;
 const SYSENTER_CS: u32 = 0x174;
 const SYSENTER_ESP: u32 = 0x175;
@@ -55,7 +58,7 @@ fn value_at_reset(index: u32) -> u64 {
 impl Processor<'_> {
     /// One cycle to a tick, so that a run repeats.
     pub(super) fn time_stamp(&self) -> u64 {
-        self.now.wrapping_add(self.cpu.model.time_offset)
+        self.now.wrapping_mul(CYCLES_PER_TICK).wrapping_add(self.cpu.model.time_offset)
     }
 
     pub(super) fn read_msr(&mut self, index: u32) -> u64 {
@@ -71,7 +74,7 @@ impl Processor<'_> {
     pub(super) fn write_msr(&mut self, index: u32, value: u64) {
         let model = &mut self.cpu.model;
         match index {
-            TIME_STAMP_COUNTER => model.time_offset = value.wrapping_sub(self.now),
+            TIME_STAMP_COUNTER => model.time_offset = value.wrapping_sub(self.now.wrapping_mul(CYCLES_PER_TICK)),
             SYSENTER_CS | SYSENTER_ESP | SYSENTER_EIP => model.sysenter[(index - SYSENTER_CS) as usize] = value as u32,
             EFER => {
                 model.efer = value & EFER_NXE;
