@@ -17,7 +17,7 @@ pub const START: u16 = 0x8000;
 /// These two are as in `prelude.s`.
 const EMITTED: u32 = 0x1000;
 pub const SCRATCH: u32 = 0x6000;
-const BOUND: u64 = 1_000_000;
+pub const BOUND: u64 = 100_000;
 
 /// The prelude, then `source`, then the end of the run.
 pub fn assemble(source: &str) -> Vec<u8> {
@@ -109,6 +109,7 @@ pub struct Recorder {
     pub log: Vec<Seen>,
     /// If not 0, the quick path is refused whenever the log's length is a multiple of this.
     pub refusal_period: usize,
+    pub binds: u64,
     pub steps: u64,
     pub repeats: u64,
     pub pauses: bool,
@@ -134,6 +135,7 @@ impl Observer for Recorder {
     type Site = Virt;
 
     fn bind(&mut self, code: &Code, _: &View) -> Virt {
+        self.binds += 1;
         code.pc
     }
 
