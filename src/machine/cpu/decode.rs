@@ -5,7 +5,7 @@ use iced_x86::{
     InstructionInfoOptions, Mnemonic, OpKind,
 };
 
-use super::fault::{Fault, INVALID_OPCODE, NO_COPROCESSOR, Outcome};
+use super::fault::{Fault, GENERAL_PROTECTION, INVALID_OPCODE, NO_COPROCESSOR, Outcome};
 use super::flags::VM;
 use super::operands::{self, Operands};
 use super::processor::Processor;
@@ -222,10 +222,23 @@ impl Processor<'_> {
             Guard::X87 if cr0(CR0_EM) => (NO_COPROCESSOR, "CR0.EM forbids x87 instructions"),
             Guard::X87 | Guard::Mmx | Guard::Sse if cr0(CR0_TS) => (NO_COPROCESSOR, "CR0.TS is set"),
             Guard::Wait if cr0(CR0_TS) && cr0(CR0_MP) => (NO_COPROCESSOR, "CR0.TS and CR0.MP are set"),
+            Guard::Sse | Guard::X87 if is_misaligned(decoded, cpu) => {
+                (GENERAL_PROTECTION, "the operand is not aligned to 16 bytes")
+            }
             _ => return Ok(()),
         };
         Err(Fault::new(vector, cause))
     }
+}
+
+fn is_misaligned(decoded: &Decoded, cpu: &Cpu) -> bool {
+    use Mnemonic::*;
+    let exempt = matches!(decoded.instruction.mnemonic(), Movups | Movupd | Movdqu | Lddqu | Maskmovdqu);
+    !exempt
+        && decoded.operands.iter().any(|operand| {
+            let at = cpu.segments[usize::from(operand.segment)].base.wrapping_add(operand.offset(cpu));
+            operand.size.is_multiple_of(16) && !at.is_multiple_of(16)
+        })
 }
 
 fn privileged(cpu: &Cpu) -> Box<Fault> {

@@ -2,7 +2,7 @@
 
 use std::ptr::NonNull;
 
-use iced_x86::{FlowControl, InstructionInfoFactory};
+use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic};
 
 use super::blocks::{BLOCK_LENGTH, Block, Context, Detail, Key, Op};
 use super::fast;
@@ -97,10 +97,10 @@ impl<O: Observer> Machine<O> {
                 Err(Undecodable::Truncated) => return self.add_crossing_block(key, &mut factory),
                 Err(Undecodable::Invalid) => return Err(Fault::invalid_opcode().into()),
             };
-            let flow = decoded.instruction.flow_control();
+            let goes_on = is_followed_by_code(&decoded.instruction);
             (eip, used) = (decoded.instruction.next_ip32(), used + decoded.instruction.len() as u32);
             code.push(decoded);
-            if !matches!(flow, FlowControl::Next | FlowControl::ConditionalBranch) {
+            if !goes_on {
                 break;
             }
         }
@@ -161,4 +161,10 @@ impl<O: Observer> Machine<O> {
         ops.push(Op { handler, interest: 0, args, through, may_link, link: None, site: None, detail: None });
         ops
     }
+}
+
+/// Data may follow what never returns. If it were decoded, each store to it would outdate the page.
+fn is_followed_by_code(instruction: &Instruction) -> bool {
+    matches!(instruction.flow_control(), FlowControl::Next | FlowControl::ConditionalBranch)
+        && !matches!(instruction.mnemonic(), Mnemonic::Hlt | Mnemonic::Out)
 }

@@ -50,6 +50,7 @@ pub fn choose<O: Observer>(decoded: &Decoded, next: Option<&Decoded>, mode: Mode
     };
     let choice = match decoded.class {
         Class::Hint => Some(chooser.op::<Nothing>()),
+        _ if is_oddity(instruction) => None,
         _ if instruction.is_stack_instruction() && !mode.big_stack() => None,
         Class::Ordinary => chooser.transfer().or_else(|| chooser.stack(mode)).or_else(|| chooser.computation()),
         Class::String => chooser.string(),
@@ -60,6 +61,15 @@ pub fn choose<O: Observer>(decoded: &Decoded, next: Option<&Decoded>, mode: Mode
         Some(choice) if decoded.operands.iter().any(|operand| operand.narrow) => choice.on_general_path(),
         Some(choice) => choice,
         None => Choice::unknown(),
+    }
+}
+
+/// Encodings that no compiler emits, and that Unicorn treats unlike their kin.
+fn is_oddity(instruction: &Instruction) -> bool {
+    match instruction.code() {
+        Code::Test_rm8_imm8_F6r1 | Code::Test_rm16_imm16_F7r1 | Code::Test_rm32_imm32_F7r1 => true,
+        Code::Retnd_imm16 => (instruction.immediate16() as i16) < 0,
+        _ => false,
     }
 }
 
