@@ -27,7 +27,7 @@ const CODE: u32 = 0xa000;
 /// Nearly every other page of the address space is one of these.
 const DATA: Range<u32> = 0x1_0000..0x1_4000;
 const BODY_LENGTH: usize = 24;
-const INSTRUCTIONS_PER_LOOP: u64 = 300;
+const RUNS_PER_LOOP: usize = 12;
 const LOOPS_PER_SEED: usize = 12;
 
 /// A processor that has no IDT, so that each fault stops the run, and memory in which any address is likely to work.
@@ -126,8 +126,7 @@ fn compare<O: Observer>(machines: &mut [Machine<O>; 2], random: &mut Rng) {
         machine.cpu = cpu.clone();
         assert!(machine.ram.write_external(Phys(cpu.eip), &code));
     }
-    let end = machines[0].instructions() + INSTRUCTIONS_PER_LOOP;
-    while machines[0].instructions() < end {
+    for _ in 0..RUNS_PER_LOOP {
         let before = state(&machines[0]);
         let bound = machines[0].instructions() + random.u64(50..100);
         let stops = machines.each_mut().map(|machine| run_to(machine, bound));
@@ -137,7 +136,7 @@ fn compare<O: Observer>(machines: &mut [Machine<O>; 2], random: &mut Rng) {
         if stops[0] != Stop::Bound || machines[0].cpu.eip.wrapping_sub(cpu.eip) >= code.len() as u32 {
             let eip = cpu.eip + starts[random.usize(..starts.len())];
             for machine in machines.iter_mut() {
-                (machine.cpu.eip, machine.cpu.segments) = (eip, cpu.segments);
+                (machine.cpu.eip, machine.cpu.segments, machine.cpu.halted) = (eip, cpu.segments, false);
             }
         }
     }
