@@ -34,7 +34,8 @@ pub trait Bus {
     fn grow(&mut self, top: Address, len: u32) -> Option<()>;
 }
 
-/// The bus of the quick path.
+/// The bus of the quick path. Its commonest methods go into a thousand handlers, so only a release build
+/// takes the time to inline them.
 pub struct Quick<'a, O: Observer> {
     pub machine: &'a mut Machine<O>,
     pub site: &'a mut O::Site,
@@ -72,6 +73,14 @@ impl<O: Observer> Quick<'_, O> {
         (!self.machine.internals.code.is_near_code(phys)).then_some(Place(phys))
     }
 
+    #[cfg_attr(debug_assertions, inline(never))]
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn begin_modify<const SIZE: u32>(&mut self, at: Address) -> Option<(Place<SIZE>, u32)> {
+        let place = self.writable::<SIZE>(at)?;
+        let value = self.get(place);
+        self.machine.observer.modify(self.site, place.0, SIZE, value).then_some((place, value))
+    }
+
     #[inline(always)]
     fn get<const SIZE: u32>(&self, place: Place<SIZE>) -> u32 {
         // SAFETY: a place comes from `find`, whose rights only pages of memory have.
@@ -101,14 +110,16 @@ impl<O: Observer> Bus for Quick<'_, O> {
         (!self.machine.board.interrupt_pending()).then_some(())
     }
 
-    #[inline(always)]
+    #[cfg_attr(debug_assertions, inline(never))]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn load<const SIZE: u32>(&mut self, at: Address) -> Option<u32> {
         let place = self.readable::<SIZE>(at)?;
         let value = self.get(place);
         self.machine.observer.load(self.site, place.0, SIZE, value).then_some(value)
     }
 
-    #[inline(always)]
+    #[cfg_attr(debug_assertions, inline(never))]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn store<const SIZE: u32>(&mut self, at: Address, value: u32) -> Option<()> {
         let place = self.writable::<SIZE>(at)?;
         self.machine.observer.store(self.site, place.0, SIZE).then(|| self.set(place, value))
@@ -116,9 +127,7 @@ impl<O: Observer> Bus for Quick<'_, O> {
 
     #[inline(always)]
     fn modify<const SIZE: u32>(&mut self, at: Address, change: impl FnOnce(&mut Cpu, u32) -> u32) -> Option<()> {
-        let place = self.writable::<SIZE>(at)?;
-        let value = self.get(place);
-        self.machine.observer.modify(self.site, place.0, SIZE, value).then_some(())?;
+        let (place, value) = self.begin_modify::<SIZE>(at)?;
         let value = change(self.cpu(), value);
         self.set(place, value);
         Some(())

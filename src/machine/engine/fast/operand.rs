@@ -69,6 +69,8 @@ pub struct Args {
 pub trait Form {
     /// DS, ES and SS are known to be flat.
     const FLAT: bool = true;
+    /// As in `Source`.
+    const COMMON: bool = false;
 
     fn offset(cpu: &Cpu, args: &Args) -> u32;
 
@@ -91,6 +93,8 @@ pub struct Flat;
 pub struct Segmented;
 
 impl Form for Based {
+    const COMMON: bool = true;
+
     #[inline(always)]
     fn offset(cpu: &Cpu, args: &Args) -> u32 {
         args.base.get::<4>(cpu).wrapping_add(args.displacement)
@@ -190,7 +194,7 @@ impl Source for Count {
 }
 
 impl<F: Form> Source for Memory<F> {
-    const COMMON: bool = F::FLAT;
+    const COMMON: bool = F::COMMON;
 
     #[inline(always)]
     fn read<const SIZE: u32>(bus: &mut impl Bus, args: &Args) -> Option<u32> {
