@@ -87,6 +87,7 @@ fn a_write_by_the_host_outdates_code() {
 #[test]
 fn unicorn_runs_more_distinct_instructions_than_it_has_slots() {
     // Each round gives `lea bx, [ebx + N]`, which the fast path lacks, another displacement.
-    let words = emitted("xor ebx, ebx; mov ecx, 17000; 1: mov [2f + 3], ecx; 2: lea bx, [ebx + 0x1000]; loop 1b; emit ebx");
+    let words =
+        emitted("xor ebx, ebx; mov ecx, 17000; 1: mov [2f + 3], ecx; 2: lea bx, [ebx + 0x1000]; loop 1b; emit ebx");
     assert_eq!(words, [17000 * 17001 / 2 % 0x1_0000]);
 }

@@ -91,7 +91,8 @@ fn program(random: &mut Rng, mode: Mode) -> (Vec<u8>, Vec<u32>) {
         let mut bytes = bytes_of(&decoded).to_vec();
         if decoded.instruction.near_branch_target() != 0 {
             // It skips the `pushf` that follows.
-            let width = if decoded.instruction.is_jcc_short() || bytes.len() < 3 { 1 } else { distance_width(&decoded) };
+            let width =
+                if decoded.instruction.is_jcc_short() || bytes.len() < 3 { 1 } else { distance_width(&decoded) };
             bytes.splice(bytes.len() - width.., 1u32.to_le_bytes()[..width].iter().copied());
         }
         if decoded.instruction.flow_control() != FlowControl::Next || random.bool() {
@@ -131,7 +132,9 @@ fn compare<O: Observer>(machines: &mut [Machine<O>; 2], random: &mut Rng) {
         let bound = machines[0].instructions() + random.u64(50..100);
         let stops = machines.each_mut().map(|machine| run_to(machine, bound));
         let [fast, reference] = machines.each_ref().map(state);
-        assert!(fast == reference, "from {before}\nthrough {}\nto {fast}\nor {reference}", listing(&code, &cpu));
+        let [data, reference_data] = machines.each_ref().map(|machine| machine.ram.get(Phys(0), DATA.end));
+        let agree = fast == reference && data == reference_data;
+        assert!(agree, "from {before}\nthrough {}\nto {fast}\nor {reference}", listing(&code, &cpu));
         assert_eq!(stops[0], stops[1]);
         if stops[0] != Stop::Bound || machines[0].cpu.eip.wrapping_sub(cpu.eip) >= code.len() as u32 {
             let eip = cpu.eip + starts[random.usize(..starts.len())];
@@ -145,10 +148,13 @@ fn compare<O: Observer>(machines: &mut [Machine<O>; 2], random: &mut Rng) {
 
 fn listing(code: &[u8], cpu: &Cpu) -> String {
     let bits = if cpu.segments[CS].is_big() { 32 } else { 16 };
-    iced_x86::Decoder::with_ip(bits, code, cpu.eip.into(), 0).into_iter().fold(String::new(), |mut text, instruction| {
-        write!(text, "\n{:x}: {instruction}", instruction.ip()).unwrap();
-        text
-    })
+    iced_x86::Decoder::with_ip(bits, code, cpu.eip.into(), 0).into_iter().fold(
+        String::new(),
+        |mut text, instruction| {
+            write!(text, "\n{:x}: {instruction}", instruction.ip()).unwrap();
+            text
+        },
+    )
 }
 
 #[test]

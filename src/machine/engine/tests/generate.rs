@@ -29,7 +29,8 @@ pub fn instruction(random: &mut Rng, mode: Mode, wanted: impl Fn(&Decoded) -> bo
     const GROUPS: [u8; 12] = [0x80, 0x81, 0x83, 0xba, 0xc0, 0xc1, 0xd1, 0xd2, 0xd3, 0xf6, 0xf7, 0xff];
     let mut factory = InstructionInfoFactory::new();
     loop {
-        let mut bytes: Vec<_> = PREFIXES.iter().filter(|(_, odds)| random.u8(..odds) == 0).map(|prefix| prefix.0).collect();
+        let mut bytes: Vec<_> =
+            PREFIXES.iter().filter(|(_, odds)| random.u8(..odds) == 0).map(|prefix| prefix.0).collect();
         bytes.push(if random.u8(..5) == 0 { GROUPS[random.usize(..GROUPS.len())] } else { random.u8(..) });
         bytes.push(random.u8(..) | if random.u8(..4) == 0 { 0xc0 } else { 0 });
         while bytes.len() < LONGEST {

@@ -40,7 +40,8 @@ fn bad_selectors_name_themselves_in_the_error_code() {
 
 #[test]
 fn a_return_to_ring_3_nulls_inner_segments_which_stay_usable_as_under_qemu() {
-    let words = emitted("mov ax, 0x10; mov ds, ax; to_ring3; mov eax, ds; mov [SCRATCH], esp; emit eax; emit [SCRATCH]; ud2");
+    let words =
+        emitted("mov ax, 0x10; mov ds, ax; to_ring3; mov eax, ds; mov [SCRATCH], esp; emit eax; emit [SCRATCH]; ud2");
     assert_eq!(words, [0, 0x7800, 6]);
 }
 

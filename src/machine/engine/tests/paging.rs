@@ -109,7 +109,8 @@ fn a_fault_in_the_second_half_of_a_store_writes_nothing_and_later_accesses_are_s
          mov [0x2f000], eax"
     ));
     assert_eq!(super::rig::results(&mut machine), [14, 2, 0x30000, 0]);
-    let touches = |address| machine.observer.log.iter().any(|seen| matches!(seen, Seen::Access { at, .. } if at.0 == address));
+    let touches =
+        |address| machine.observer.log.iter().any(|seen| matches!(seen, Seen::Access { at, .. } if at.0 == address));
     assert!(!touches(0x2fffe) && touches(0x2f000));
 }
 

@@ -25,7 +25,8 @@ fn random_code_on_damaged_tables_ends_in_a_stop() {
     for seed in seeds(120) {
         println!("seed {seed}");
         let mut random = Rng::with_seed(seed);
-        let mut machines = ENGINES.map(|engine| boot(&images[seed as usize % images.len()], Recorder::default(), engine));
+        let mut machines =
+            ENGINES.map(|engine| boot(&images[seed as usize % images.len()], Recorder::default(), engine));
         for machine in &mut machines {
             machine.set_breakpoint(crate::address::Virt(CODE), true);
             assert_eq!(run_to(machine, u64::MAX), Stop::Breakpoint);
@@ -37,7 +38,8 @@ fn random_code_on_damaged_tables_ends_in_a_stop() {
             random.fill(&mut code);
             for _ in 0..random.usize(..12) {
                 let system = random.bool();
-                let decoded = instruction(&mut random, Mode::of(&start), |decoded| !system || decoded.class == Class::System);
+                let decoded =
+                    instruction(&mut random, Mode::of(&start), |decoded| !system || decoded.class == Class::System);
                 code.splice(..0, bytes_of(&decoded).iter().copied());
             }
             let (table, len) = TABLES[random.usize(..TABLES.len())];

@@ -84,7 +84,10 @@ fn the_coprocessor_can_be_switched_lazily() {
 
 #[test]
 fn the_x87_environment_names_the_guests_own_instruction() {
-    assert_eq!(emitted("1: fld1; fnstenv [SCRATCH]; sub dword ptr [SCRATCH + 12], offset 1b; emit [SCRATCH + 12]"), [0]);
+    assert_eq!(
+        emitted("1: fld1; fnstenv [SCRATCH]; sub dword ptr [SCRATCH + 12], offset 1b; emit [SCRATCH + 12]"),
+        [0]
+    );
 }
 
 #[test]

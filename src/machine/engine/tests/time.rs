@@ -43,7 +43,8 @@ fn interrupts_arrive_at_the_same_instruction_wherever_the_run_is_cut() {
 
 #[test]
 fn sti_and_a_load_of_ss_hold_an_interrupt_back_for_one_instruction() {
-    let taken_after = |code| emitted(&format!("{TIMER}; {LET_IT_PEND}; xor ebx, ebx; mov ax, ss; {code}; tick: emit ebx"));
+    let taken_after =
+        |code| emitted(&format!("{TIMER}; {LET_IT_PEND}; xor ebx, ebx; mov ax, ss; {code}; tick: emit ebx"));
     assert_eq!(taken_after("sti; inc ebx; inc ebx"), [1]);
     assert_eq!(taken_after("sti; mov ss, ax; inc ebx; inc ebx"), [1]);
     assert_eq!(taken_after("push 0x202; popfd; inc ebx"), [0]);
@@ -53,7 +54,8 @@ fn sti_and_a_load_of_ss_hold_an_interrupt_back_for_one_instruction() {
 
 #[test]
 fn hlt_skips_to_the_next_timer_event() {
-    let (machine, stop) = run(&format!("{TIMER}; sti; mov ecx, 100; 1: hlt; loop 1b; end_run; tick: {END_OF_INTERRUPT}"));
+    let (machine, stop) =
+        run(&format!("{TIMER}; sti; mov ecx, 100; 1: hlt; loop 1b; end_run; tick: {END_OF_INTERRUPT}"));
     assert_eq!(stop, Stop::Exit(0));
     assert!(machine.instructions() < 2000 && machine.now() > 160_000);
 }
