@@ -2,6 +2,7 @@
 
 mod command;
 mod guest;
+pub mod sources;
 
 use std::env;
 use std::fs;
