@@ -1,7 +1,7 @@
 # Each target installs the Debian packages that it needs and that are missing.
 
 BUILD_PACKAGES = build-essential cmake libclang-dev pkg-config
-TEST_PACKAGES = clang csmith gcc-multilib gdb grub-invaders libcsmith-dev multiboot python3 qemu-system-x86
+TEST_PACKAGES = clang csmith gcc-multilib gdb grub-invaders libcsmith-dev multiboot python3 python3-jsonschema qemu-system-x86
 BENCH_PACKAGES = gcc-multilib gdb qemu-system-x86 valgrind
 
 TYSEM = $(or $(CARGO_TARGET_DIR),target)/release/tysem
@@ -19,7 +19,7 @@ install: build-packages
 
 test: build-packages
 	@scripts/install-packages $(TEST_PACKAGES)
-	cargo test --locked
+	TYSEM_SARIF_SCHEMA="$$(scripts/sarif-schema)" cargo test --locked
 
 lint: build-packages
 	cargo fmt --check

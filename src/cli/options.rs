@@ -6,7 +6,7 @@ use clap::builder::{NonEmptyStringValueParser, PossibleValue, PossibleValuesPars
 use clap::{Args, ValueEnum, ValueHint};
 
 use crate::checker::concrete::Only;
-use crate::config::size::{Bytes, parse_count};
+use crate::config::size::{Bytes, parse_count, parse_number};
 use crate::config::{self, Esp, Loader, Structure};
 use crate::error::{Error, Result};
 use crate::guest::Level;
@@ -30,6 +30,9 @@ pub struct GuestArgs {
     /// A raw IDE disk image, up to four times
     #[arg(long = "disk", value_name = "FILE")]
     pub disks: Vec<PathBuf>,
+    /// A floppy image, which only the BIOS can read
+    #[arg(long, value_name = "FILE")]
+    pub floppy: Option<PathBuf>,
     /// Let the guest's writes change the disk images
     #[arg(long)]
     pub write_disks: bool,
@@ -42,6 +45,9 @@ pub struct GuestArgs {
     /// Whose selectors and habits the Multiboot hand-off has [default: qemu; grub for Multiboot 2]
     #[arg(long, visible_alias = "selectors")]
     pub loader: Option<Loader>,
+    /// The port at which a write ends the run [default: 0xf4]
+    #[arg(long, value_name = "PORT", value_parser = port)]
+    pub exit_port: Option<u16>,
     /// Take the guest, its input and its settings from a bundled scenario or a scenario file
     #[arg(long, value_name = "NAME|FILE", conflicts_with = "image", value_hint = ValueHint::FilePath)]
     pub scenario: Option<String>,
@@ -149,6 +155,10 @@ fn pair(text: &str) -> std::result::Result<(String, String), &'static str> {
     text.split_once('=').map(|(left, right)| (left.to_owned(), right.to_owned())).ok_or("an `=` is missing")
 }
 
+fn port(text: &str) -> std::result::Result<u16, &'static str> {
+    parse_number(text).and_then(|number| number.try_into().ok()).ok_or("not a port from 0 to 0xffff")
+}
+
 impl GuestArgs {
     pub fn into_run(self) -> Result<Run> {
         let mut scenario = self.scenario.as_deref().map(Scenario::find).transpose()?.unwrap_or_default();
@@ -159,12 +169,14 @@ impl GuestArgs {
         scenario.append = self.append.unwrap_or(scenario.append);
         scenario.modules.extend(self.modules.into_iter().map(|module| here(module.into()).display().to_string()));
         scenario.disks.extend(self.disks.into_iter().map(here));
+        scenario.floppy = self.floppy.map(here).or(scenario.floppy);
         scenario.symbols.extend(self.symbols.into_iter().map(here));
         scenario.memory = self.memory.or(scenario.memory);
         let machine = &mut scenario.settings.machine;
         machine.loader = self.loader.or(machine.loader);
+        machine.exit_port = self.exit_port.or(machine.exit_port);
         machine.write_disks = self.write_disks.then_some(true).or(machine.write_disks);
-        if scenario.image.is_none() && scenario.disks.is_empty() && !scenario.bundled_guest {
+        if scenario.files().next().is_none() && !scenario.bundled_guest {
             return Err(Error::new("nothing to boot: give a kernel image, --disk or --scenario"));
         }
         Ok(Run::of(scenario))

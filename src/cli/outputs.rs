@@ -52,7 +52,8 @@ impl ReportArgs {
         // A run that was cut short says little about which suppressions are needed.
         if !matches!(report.end.reason, Reason::Interrupted | Reason::Finding) {
             for unused in session.collector.unused_suppressions() {
-                diagnostics::note(format_args!("{}: this suppression covered no finding", unused.place));
+                let (place, program) = (&unused.place, &session.loaded.names.program);
+                diagnostics::note(format_args!("{place}: this suppression covered no finding{}", unused.slip(program)));
             }
         }
         if !report.end.quiet {

@@ -11,7 +11,8 @@ use super::{Status, diagnostics, write_stdout};
 use crate::error::{Error, Result, suggestion};
 use crate::files::cannot_write;
 
-/// QEMU's memory size and the port of its `-s`.
+/// QEMU's defaults.
+const DEFAULT_EXIT_PORT: &str = "0x501";
 const DEFAULT_MEMORY: &str = "128M";
 const DEFAULT_GDB_PORT: u16 = 1234;
 const DISKS: usize = 4;
@@ -23,12 +24,13 @@ const HELP: &str = "\
 -append TEXT      its command line
 -m SIZE           the guest's memory
 -hda FILE         a raw IDE disk; also -hdb, -hdc and -hdd
+-fda FILE         a floppy, which only the BIOS can read
 -drive file=FILE[,index=N][,format=raw][,media=disk][,if=ide]
 -serial stdio|mon:stdio|file:FILE|null
 -debugcon stdio   port 0xe9 is part of the serial console
 -nographic        always so; also -display none
 -smp N            one processor runs, whatever N is
--device isa-debug-exit  always there, at port 0xf4
+-device isa-debug-exit[,iobase=PORT]
 -s                as -gdb tcp::1234
 -gdb tcp::PORT    listen for GDB on the loopback interface
 -S                wait for GDB before the first instruction
@@ -38,7 +40,7 @@ const HELP: &str = "\
 ";
 
 /// Flags without which the guest would be another one.
-const ESSENTIAL: [&str; 9] = ["cdrom", "fda", "fdb", "bios", "pflash", "sd", "dtb", "loadvm", "blockdev"];
+const ESSENTIAL: [&str; 8] = ["cdrom", "fdb", "bios", "pflash", "sd", "dtb", "loadvm", "blockdev"];
 /// Flags that take no value.
 const SWITCHES: [&str; 17] = [
     "s",
@@ -181,8 +183,10 @@ impl Translation {
             ("kernel", _) => self.flags.push(value.into()),
             ("append", _) => self.flags.push(format!("--append={value}")),
             ("initrd", _) => self.flags.extend(parts.iter().map(|module| format!("--module={module}"))),
+            ("fda", _) => self.flags.push(format!("--floppy={value}")),
             ("m", _) => self.flags.push(format!("--memory={}", property("size").unwrap_or(first))),
             ("hda" | "hdb" | "hdc" | "hdd", _) => self.disk(Some(usize::from(name.as_bytes()[2] - b'a')), value)?,
+            ("drive", _) if property("if") == Some("floppy") => self.option("fda", property("file"))?,
             ("drive", _) => {
                 let wanted = [("format", "raw"), ("media", "disk"), ("if", "ide")];
                 let file = property("file")
@@ -210,8 +214,9 @@ impl Translation {
                 self.gdb =
                     Some(port.ok_or_else(|| Error::new(format!("cannot honour `-gdb {value}`: give tcp::PORT")))?);
             }
-            ("device", "isa-debug-exit")
-                if property("iobase").is_none_or(|port| matches!(port, "0xf4" | "0xF4" | "244")) => {}
+            ("device", "isa-debug-exit") => {
+                self.flags.push(format!("--exit-port={}", property("iobase").unwrap_or(DEFAULT_EXIT_PORT)));
+            }
             ("display" | "net" | "nic" | "monitor" | "parallel", "none" | "null") | ("debugcon", "stdio") => {}
             ("accel", "tcg") | ("machine" | "M", "pc") | ("boot", "c" | "order=c") | ("name", _) => {}
             _ if ESSENTIAL.contains(&name) => {

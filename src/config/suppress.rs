@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::debuginfo::Program;
+use crate::error::suggestion;
 use crate::report::Finding;
 use crate::report::names::{name_fits, path_fits, type_fits};
 use crate::semantics::Class;
@@ -32,9 +34,16 @@ impl Suppression {
         }
     }
 
-    /// The function that it names outright, with no wildcard.
-    pub(super) fn exact_function(&self) -> Option<&str> {
-        self.function.as_deref().filter(|function| !function.contains(['*', '?']))
+    /// A suggestion if a name looks misspelt. It is no error, since a function that is always inlined has no symbol.
+    pub fn slip(&self, program: &Program) -> String {
+        let exact = |name: &&str| !name.contains(['*', '?', '.']);
+        match (self.function.as_deref().filter(exact), self.ty.as_deref().filter(exact)) {
+            (Some(function), _) if program.symbols_named(function).is_empty() => {
+                suggestion(function, program.symbols().into_iter().map(|symbol| symbol.name))
+            }
+            (_, Some(ty)) if program.type_named(ty).is_none() => suggestion(ty, program.type_names()),
+            _ => String::new(),
+        }
     }
 
     pub fn covers(&self, finding: &Finding) -> bool {

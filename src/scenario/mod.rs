@@ -46,6 +46,7 @@ pub struct Scenario {
     /// An empty path leaves its place on the bus free.
     #[serde(skip_serializing_if = "is_default")]
     pub disks: Vec<PathBuf>,
+    pub floppy: Option<PathBuf>,
     #[serde(skip_serializing_if = "is_default")]
     pub symbols: Vec<PathBuf>,
     pub memory: Option<Bytes>,
@@ -122,7 +123,7 @@ impl Scenario {
         for input in &scenario.input {
             input.get_ref().check().map_err(|cause| document.error(input.span(), cause))?;
         }
-        match (scenario.bundled_guest, &scenario.image, scenario.disks.is_empty()) {
+        match (scenario.bundled_guest, &scenario.image, scenario.files().next().is_none()) {
             (true, Some(_), _) => return Err(document.error(0..0, "give `image` or `bundled-guest`, not both")),
             (false, None, true) => return Err(document.error(0..0, "a scenario needs an `image` or `disks`")),
             _ => {}
@@ -152,7 +153,7 @@ impl Scenario {
     /// The files that the guest is made of.
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         let disks = self.disks.iter().filter(|disk| !disk.as_os_str().is_empty());
-        self.image.iter().chain(disks).map(PathBuf::as_path).chain(self.module_parts().map(|(file, _)| file))
+        self.image.iter().chain(disks).chain(&self.floppy).map(PathBuf::as_path).chain(self.module_parts().map(|(file, _)| file))
     }
 
     /// The semantics that `tysem replay --all` runs it under.

@@ -42,7 +42,7 @@ impl Loaded {
             let added = program.add(&kernel.path.to_string_lossy(), kernel.elf()?);
             added.inspect_err(|cause| tracing::warn!("{}: {cause}", kernel.path.display())).ok()
         });
-        for path in symbol_files(scenario, &layers) {
+        for path in symbol_files(scenario, &layers)? {
             let elf = image::read_symbol_file(&path).map_err(Error::new)?;
             program.add(&path.to_string_lossy(), elf).map_err(|cause| Error::in_file(&path, cause))?;
         }
@@ -55,7 +55,7 @@ impl Loaded {
             config.source_map.iter().map(|(from, to)| (from.clone(), config.document.folder().join(to)))
         });
         let sources = Sources::new(remaps.collect(), if scenario.bundled_guest { guest::SOURCES } else { &[] });
-        let image = spec.kernel.as_ref().map(|kernel| &kernel.path).or(scenario.disks.first());
+        let image = spec.kernel.as_ref().map(|kernel| &kernel.path).map(PathBuf::as_path).or(scenario.files().next());
         let subject = Subject {
             image: image.map(|path| path.display().to_string()),
             semantics: settings.variant,
@@ -73,7 +73,7 @@ impl Loaded {
     }
 
     pub fn writes_disks(&self) -> bool {
-        self.spec.disks.iter().flatten().any(|disk| disk.write_through)
+        self.spec.disks.iter().flatten().chain(&self.spec.floppy).any(|disk| disk.write_through)
     }
 }
 
@@ -103,6 +103,8 @@ fn boot_spec(run: &Run, layers: &[&Config]) -> Result<BootSpec> {
         return Err(Error::new(format!("the machine takes at most {} disks", spec.disks.len())));
     }
     let write_through = machine().find_map(|machine| machine.write_disks).unwrap_or(false);
+    spec.exit_port = machine().find_map(|machine| machine.exit_port).unwrap_or(spec.exit_port);
+    spec.floppy = scenario.floppy.as_ref().map(|path| DiskSpec { path: scenario.locate(path), write_through });
     for (slot, path) in spec.disks.iter_mut().zip(&scenario.disks) {
         *slot = (!path.as_os_str().is_empty()).then(|| DiskSpec { path: scenario.locate(path), write_through });
     }
@@ -110,15 +112,21 @@ fn boot_spec(run: &Run, layers: &[&Config]) -> Result<BootSpec> {
 }
 
 /// The files of `--symbols` and of the configuration, each once, and without the image itself.
-fn symbol_files(scenario: &Scenario, layers: &[&Config]) -> Vec<PathBuf> {
-    let configured = layers.iter().flat_map(|config| {
-        config.symbols.iter().filter_map(|name| {
-            Some(config.document.folder().join(name.text())).filter(|path| !name.is_optional() || path.exists())
-        })
-    });
+fn symbol_files(scenario: &Scenario, layers: &[&Config]) -> Result<Vec<PathBuf>> {
+    let mut files: Vec<_> = scenario.symbols.iter().map(|path| scenario.locate(path)).collect();
+    for config in layers {
+        for name in &config.symbols {
+            let path = config.document.folder().join(name.text());
+            if path.exists() {
+                files.push(path);
+            } else if !name.is_optional() {
+                return Err(config.document.error(name.span(), format!("there is no file {}", path.display())));
+            }
+        }
+    }
     let identity = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let mut seen: rustc_hash::FxHashSet<_> =
         scenario.image.iter().map(|path| identity(&scenario.locate(path))).collect();
-    let named = scenario.symbols.iter().map(|path| scenario.locate(path)).chain(configured);
-    named.filter(|path| seen.insert(identity(path))).collect()
+    files.retain(|path| seen.insert(identity(path)));
+    Ok(files)
 }

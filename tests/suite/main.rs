@@ -2,4 +2,12 @@
 
 mod support;
 
+mod configuration;
+mod drop_in;
+mod fuzz;
+mod gdb;
+mod replay;
+mod reports;
 mod run;
+mod terminal;
+mod trace;
