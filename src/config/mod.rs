@@ -194,7 +194,10 @@ mod tests {
             ("[checker]\n\nno_assume = []", "tysem.toml:3: unknown key `no_assume`; did you mean `no-assume`?"),
             ("[checker]\nesp = 'uncheked'", "tysem.toml:2: unknown value `uncheked`; did you mean `unchecked`?"),
             ("[checker]\nassume = ['zeros']", "tysem.toml:2: unknown assumption `zeros`; did you mean `zero`?"),
-            ("[machine]\ncolour = 1", "tysem.toml:2: unknown key `colour`; the choices are loader, exit-port, write-disks"),
+            (
+                "[machine]\ncolour = 1",
+                "tysem.toml:2: unknown key `colour`; the choices are loader, exit-port, write-disks",
+            ),
             ("[[stack]]\nblock-size = 3000", "tysem.toml:2: a stack's `block-size` must be a power of two"),
             ("\n[[suppress]]\nclass = 3", "tysem.toml:2: missing key `reason`"),
             (

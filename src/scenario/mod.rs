@@ -153,7 +153,12 @@ impl Scenario {
     /// The files that the guest is made of.
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         let disks = self.disks.iter().filter(|disk| !disk.as_os_str().is_empty());
-        self.image.iter().chain(disks).chain(&self.floppy).map(PathBuf::as_path).chain(self.module_parts().map(|(file, _)| file))
+        self.image
+            .iter()
+            .chain(disks)
+            .chain(&self.floppy)
+            .map(PathBuf::as_path)
+            .chain(self.module_parts().map(|(file, _)| file))
     }
 
     /// The semantics that `tysem replay --all` runs it under.

@@ -85,7 +85,8 @@ fn boot_spec(run: &Run, layers: &[&Config]) -> Result<BootSpec> {
         None => None,
     };
     let modules = scenario.module_parts().map(|(path, arguments)| {
-        Module::load(&scenario.locate(path), arguments).map(|module| Module { name: path.display().to_string(), ..module })
+        Module::load(&scenario.locate(path), arguments)
+            .map(|module| Module { name: path.display().to_string(), ..module })
     });
     let machine = || layers.iter().rev().map(|config| &config.machine);
     let mut spec = BootSpec {

@@ -37,8 +37,14 @@ fn files_from_windows_read_like_clean_ones() {
 fn unknown_names_get_their_line_and_a_suggestion_unless_they_are_optional() {
     let guest = Guest::c(USE_AFTER_FREE);
     for (text, complaint) in [
-        ("\n[[allocator]]\nfree = [{ function = 'pool_fre' }]", "tysem.toml:3: the kernel has no function `pool_fre`; did you mean `pool_free`?"),
-        ("[checker]\nbound-types = ['struct bufer']", "tysem.toml:2: the kernel has no type `struct bufer`; did you mean `struct buffer`?"),
+        (
+            "\n[[allocator]]\nfree = [{ function = 'pool_fre' }]",
+            "tysem.toml:3: the kernel has no function `pool_fre`; did you mean `pool_free`?",
+        ),
+        (
+            "[checker]\nbound-types = ['struct bufer']",
+            "tysem.toml:2: the kernel has no type `struct bufer`; did you mean `struct buffer`?",
+        ),
         ("[[structure]]\nfield = 'buffer.lenght'\nrange = [0, 3]", "tysem.toml:2: "),
         ("[[suppress]]\nfunction = 'pool_fre'\nreason = 'r'", "did you mean `pool_free`?"),
         ("\nsymbols = ['absent']", "tysem.toml:2: "),
@@ -53,7 +59,8 @@ fn unknown_names_get_their_line_and_a_suggestion_unless_they_are_optional() {
 #[test]
 fn suppressions_are_counted_and_unused_ones_are_named() {
     let guest = Guest::cpp(COPIED_NODE);
-    let rules = "[[suppress]]\nclass = 2\nreason = 'old'\n[[suppress]]\ntype = 'Node'\nfile = 'guest.cpp'\nreason = 'moved'";
+    let rules =
+        "[[suppress]]\nclass = 2\nreason = 'old'\n[[suppress]]\ntype = 'Node'\nfile = 'guest.cpp'\nreason = 'moved'";
     let outcome = guest.write("tysem.toml", rules).run(&[]).with_status(0);
     assert_eq!(outcome.report["suppressed"][0]["reason"], "moved");
     assert_contains(&outcome.stderr, "tysem.toml:1: this suppression covered no finding");
@@ -88,12 +95,16 @@ fn init_finds_list_nodes_and_copy_routines() {
     guest.tysem(&["init", Guest::IMAGE]).run().with_status(0);
     let outcome = guest.run(&[]).with_status(1);
     let finding = &outcome.findings()[0];
-    assert!(finding["class"] == 5 && finding["write"]["line"] == 5 && finding["write"]["via"] == "copy_bytes", "{finding}");
+    assert!(
+        finding["class"] == 5 && finding["write"]["line"] == 5 && finding["write"]["via"] == "copy_bytes",
+        "{finding}"
+    );
 }
 
 #[test]
 fn the_hottest_untyped_sites_are_listed() {
-    let source = "void case_main(void) {\n  for (int i = 0; i < 1234; i++)\n    __asm__ volatile(\"movl $1, 0x900000\");\n}";
+    let source =
+        "void case_main(void) {\n  for (int i = 0; i < 1234; i++)\n    __asm__ volatile(\"movl $1, 0x900000\");\n}";
     let listing = Guest::c(source).run(&["--untyped", "1"]).stderr;
     assert_contains(listing.lines().find(|line| line.contains("1,234")).expect(&listing), "case_main (guest.c:3)");
 }

@@ -10,7 +10,10 @@ use crate::support::{Guest, assert_contains};
 fn a_makefile_runs_its_kernel_with_the_configuration_beside_it() {
     let guest = Guest::c(&USE_AFTER_FREE.replace("note();", r#"print("stale");"#));
     guest.tysem(&["init", Guest::IMAGE]).run().with_status(0);
-    guest.write("Makefile", "run:\n\t-$(QEMU) -serial mon:stdio -kernel kernel.elf -smp 2 -m 64 -vga std </dev/null 2>&1\n");
+    guest.write(
+        "Makefile",
+        "run:\n\t-$(QEMU) -serial mon:stdio -kernel kernel.elf -smp 2 -m 64 -vga std </dev/null 2>&1\n",
+    );
     let output = guest.tool(Command::new("make").args(["run", concat!("QEMU=", env!("CARGO_BIN_EXE_tysem"), " qemu")]));
     for text in ["running 1 processor", "cannot honour `-vga std`", "read of freed memory", "stale"] {
         assert_contains(&output, text);

@@ -14,12 +14,29 @@ use crate::support::{Build, Guest, fixture};
 const MAX_INSTRUCTIONS: u64 = 5_000;
 const EXTREMES: [u32; 8] = [0, 1, 0xff, 0xffff, 0x7fff_ffff, 0x8000_0000, 0xffff_f000, u32::MAX];
 const TOML_VALUES: [&str; 14] = [
-    "0", "-1", "4294967295", "9223372036854775807", "''", "'?'", "'.'", "'buffer.'", "'buffer.data[9'", "'é*'", "[]", "[0, -1]",
-    "{ argument = 31, unit = '3G' }", "true",
+    "0",
+    "-1",
+    "4294967295",
+    "9223372036854775807",
+    "''",
+    "'?'",
+    "'.'",
+    "'buffer.'",
+    "'buffer.data[9'",
+    "'é*'",
+    "[]",
+    "[0, -1]",
+    "{ argument = 31, unit = '3G' }",
+    "true",
 ];
 
 /// Runs each damaged form of a file, and checks that the search meets both outcomes.
-fn search(guest: &Guest, rounds: u64, damage: impl Fn(&mut Rng) -> Vec<u8>, run: impl Fn(&str) -> Result<Report, Error>) {
+fn search(
+    guest: &Guest,
+    rounds: u64,
+    damage: impl Fn(&mut Rng) -> Vec<u8>,
+    run: impl Fn(&str) -> Result<Report, Error>,
+) {
     let rounds = env::var("TYSEM_FUZZ_ROUNDS").map_or(rounds, |rounds| rounds.parse().unwrap());
     let path = guest.path("damaged.toml");
     let runs = |seed| {
@@ -70,7 +87,12 @@ fn damaged_toml(rng: &mut Rng, original: &str) -> Vec<u8> {
 fn damaged_images() {
     let guest = Build { flags: &["-O1", "-g"], ..Build::default() }.guest("guest.cpp", COPIED_NODE);
     let image = fs::read(guest.path(Guest::IMAGE)).unwrap();
-    search(&guest, 300, |rng| damaged_bytes(rng, &image), |path| Run::image(path).max_instructions(MAX_INSTRUCTIONS).execute());
+    search(
+        &guest,
+        300,
+        |rng| damaged_bytes(rng, &image),
+        |path| Run::image(path).max_instructions(MAX_INSTRUCTIONS).execute(),
+    );
 }
 
 #[test]
@@ -85,5 +107,10 @@ fn damaged_configurations() {
 fn damaged_scenarios() {
     let guest = Guest::c(SHOUTER);
     let text = fs::read_to_string(fixture("formats/scenario-1.toml")).unwrap();
-    search(&guest, 200, |rng| damaged_toml(rng, &text), |path| Run::scenario(path)?.max_instructions(MAX_INSTRUCTIONS).execute());
+    search(
+        &guest,
+        200,
+        |rng| damaged_toml(rng, &text),
+        |path| Run::scenario(path)?.max_instructions(MAX_INSTRUCTIONS).execute(),
+    );
 }

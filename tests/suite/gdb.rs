@@ -12,7 +12,16 @@ fn debug(guest: &Guest, tysem: Tysem, commands: &[&str]) -> (String, Outcome) {
     let address = running.wait_for_text("target remote ").split('`').next().unwrap().to_owned();
     assert!(address.starts_with("127.0.0.1:"));
     let mut gdb = Command::new("sh");
-    gdb.args(["-c", "exec gdb \"$@\" 2>&1", "-", "-batch", "-nx", Guest::IMAGE, "-ex", &format!("target remote {address}")]);
+    gdb.args([
+        "-c",
+        "exec gdb \"$@\" 2>&1",
+        "-",
+        "-batch",
+        "-nx",
+        Guest::IMAGE,
+        "-ex",
+        &format!("target remote {address}"),
+    ]);
     gdb.args(commands.iter().flat_map(|command| ["-ex", command]));
     (guest.tool(&mut gdb), running.finish())
 }
@@ -26,7 +35,14 @@ fn breakpoints_watchpoints_steps_and_writes_work() {
     let commands = ["break add", "continue", "backtrace", "next", "print total", "delete", "watch total", "continue"];
     let commands = [&commands[..], &["set var total = 7", "monitor goto 5", "delete", "continue"]].concat();
     let (gdb, outcome) = debug(&guest, guest.command(&["--gdb", "0"]), &commands);
-    for text in ["add (amount=2) at guest.c:3", "case_main () at guest.c:6", "$1 = 2", "New value = 5", "cannot be repeated", "code 07"] {
+    for text in [
+        "add (amount=2) at guest.c:3",
+        "case_main () at guest.c:6",
+        "$1 = 2",
+        "New value = 5",
+        "cannot be repeated",
+        "code 07",
+    ] {
         assert_contains(&gdb, text);
     }
     assert_eq!(outcome.with_status(3).report["end"]["code"], 7);
@@ -38,7 +54,8 @@ fn a_finding_stops_the_guest_and_leads_back_to_its_write() {
     let at_finding = ["continue", "backtrace", "eval \"monitor shadow %u\", &node->next"];
     let at_write = ["monitor back", "maintenance flush register-cache", "maintenance flush dcache", "backtrace"];
     let onwards = ["print/x t - (unsigned char *)to", "continue", "continue", "continue", "continue"];
-    let (gdb, outcome) = debug(&guest, guest.command(&["--gdb", "0"]), &[&at_finding[..], &at_write, &onwards].concat());
+    let (gdb, outcome) =
+        debug(&guest, guest.command(&["--gdb", "0"]), &[&at_finding[..], &at_write, &onwards].concat());
     for text in [
         "error[class 5]",
         "forward (node=0x800010) at guest.cpp:10",
@@ -55,8 +72,19 @@ fn a_finding_stops_the_guest_and_leads_back_to_its_write() {
 
 #[test]
 fn the_guest_runs_backwards_and_goes_on_after_a_detach() {
-    let guest = Guest::c("int step;\nvoid case_main(void) {\n  step = 1;\n  step = 2;\n  step = 3;\n  print(\"done\");\n}");
-    let commands = ["break 6", "continue", "watch step", "reverse-continue", "print step", "delete", "reverse-stepi", "print step", "detach"];
+    let guest =
+        Guest::c("int step;\nvoid case_main(void) {\n  step = 1;\n  step = 2;\n  step = 3;\n  print(\"done\");\n}");
+    let commands = [
+        "break 6",
+        "continue",
+        "watch step",
+        "reverse-continue",
+        "print step",
+        "delete",
+        "reverse-stepi",
+        "print step",
+        "detach",
+    ];
     let (gdb, outcome) = debug(&guest, guest.command(&["--gdb", "0"]), &commands);
     assert_contains(&gdb, "$1 = 2");
     assert_contains(&gdb, "$2 = 1");

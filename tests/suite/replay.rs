@@ -15,11 +15,17 @@ fn a_scenario_passes_only_if_its_findings_are_the_expected_ones() {
     let right = "class = 5\nwrite-source = 'memcpy(to'\nvariants = ['address', 'protected']";
     assert_contains(&replay(right, &[]).with_status(0).stderr, "error[class 5]");
     let table = replay(right, &["--all"]).with_status(0).stdout;
-    assert_eq!(table.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>().join(" "), "copy no finding class 5 class 5 ok");
+    assert_eq!(
+        table.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>().join(" "),
+        "copy no finding class 5 class 5 ok"
+    );
 
     assert_contains(&replay("class = 5", &["--all"]).with_status(1).stderr, "plain: no finding has class = [5]");
     assert_contains(&replay("read = 'forward'", &[]).with_status(1).stderr, "unexpected class 5 finding in backward");
-    assert_contains(&replay("clas = 5", &[]).with_status(2).stderr, "copy.toml:3: unknown key `clas`; did you mean `class`?");
+    assert_contains(
+        &replay("clas = 5", &[]).with_status(2).stderr,
+        "copy.toml:3: unknown key `clas`; did you mean `class`?",
+    );
 }
 
 #[test]

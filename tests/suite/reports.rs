@@ -44,12 +44,20 @@ fn the_json_report_blames_the_callers_line_and_groups_by_cause() {
     let outcome = Guest::cpp(COPIED_NODE).run(&[]);
     let [first, second] = outcome.findings() else { panic!("{}", outcome.stderr) };
     let (read, write) = (&first["read"], &first["write"]);
-    assert_eq!(json!([outcome.report["version"], first["class"], first["count"], second["count"]]), json!([1, 5, 3, 1]));
-    assert_eq!(json!([read["function"], read["line"], read["type"], read["field"]]), json!(["forward", 10, "Node *", "Node.next"]));
+    assert_eq!(
+        json!([outcome.report["version"], first["class"], first["count"], second["count"]]),
+        json!([1, 5, 3, 1])
+    );
+    assert_eq!(
+        json!([read["function"], read["line"], read["type"], read["field"]]),
+        json!(["forward", 10, "Node *", "Node.next"])
+    );
     assert_eq!(json!([write["function"], write["line"], write["via"]]), json!(["clone", 20, "memcpy"]));
     assert_eq!((&read["address"], &first["group"]), (&write["address"], &second["group"]));
     let stats = &outcome.report["stats"];
-    assert!(stats["typed_accesses"].as_u64() > Some(0) && stats["typed_accesses"].as_u64() <= stats["accesses"].as_u64());
+    assert!(
+        stats["typed_accesses"].as_u64() > Some(0) && stats["typed_accesses"].as_u64() <= stats["accesses"].as_u64()
+    );
 }
 
 #[test]
@@ -62,7 +70,9 @@ fn a_baseline_survives_a_rebuild_and_lets_new_findings_fail() {
     let shifted = format!("char padding[5000] = {{1}};\nvoid more() {{ note(); }}\n\n{COPIED_NODE}");
     assert_contains(&against(&shifted).with_status(0).stderr, "no new findings; 2 in the baseline");
 
-    let worse = against(&shifted.replace("    backward(nodes[1]);", "    backward(nodes[1]);\n    if (nodes[1]->next) note();"));
+    let worse = against(
+        &shifted.replace("    backward(nodes[1]);", "    backward(nodes[1]);\n    if (nodes[1]->next) note();"),
+    );
     let worse = worse.with_status(1);
     assert_eq!(worse.findings().iter().map(|new| &new["read"]["function"]).collect::<Vec<_>>(), ["case_main"]);
 }
@@ -100,7 +110,9 @@ fn the_page_stands_alone_and_draws_the_copy_across_fields() {
     guest.run(&["--html", "report.html"]);
     let page = guest.read("report.html");
     assert!(["src=", "url(", "<link", "http:", "https:"].iter().all(|reference| !page.contains(reference)));
-    for (field, bytes) in [("prev", "copied spoiled\""), ("next", "copied spoiled read\""), ("priority", "typed spoiled\"")] {
+    for (field, bytes) in
+        [("prev", "copied spoiled\""), ("next", "copied spoiled read\""), ("priority", "typed spoiled\"")]
+    {
         assert_contains(page.lines().find(|row| row.contains(&format!("<th>{field}</th>"))).unwrap(), bytes);
     }
 }
@@ -111,15 +123,22 @@ fn sarif_has_the_read_and_the_write_and_meets_its_schema() {
     guest.write("tysem.toml", "[[suppress]]\nfunction = 'backward'\nreason = 'known'").run(&["--sarif", "typed.sarif"]);
     let log: Value = serde_json::from_str(&guest.read("typed.sarif")).unwrap();
     let results = &log["runs"][0]["results"];
-    let (read, write) = (&results[0]["locations"][0]["physicalLocation"], &results[0]["relatedLocations"][0]["physicalLocation"]);
+    let (read, write) =
+        (&results[0]["locations"][0]["physicalLocation"], &results[0]["relatedLocations"][0]["physicalLocation"]);
     assert_eq!(
-        json!([results[0]["ruleId"], read["artifactLocation"]["uri"], read["region"]["startLine"], write["region"]["startLine"]]),
+        json!([
+            results[0]["ruleId"],
+            read["artifactLocation"]["uri"],
+            read["region"]["startLine"],
+            write["region"]["startLine"]
+        ]),
         json!(["class-5", "guest.cpp", 10, 20])
     );
     assert_eq!(results[1]["suppressions"][0]["justification"], "known");
 
     let Some(schema) = file_from("TYSEM_SARIF_SCHEMA") else { return };
-    let bare = Build { flags: &[], ..Build::default() }.guest("guest.c", "void case_main(void) { if (*(int *)fresh(4)) note(); }");
+    let bare = Build { flags: &[], ..Build::default() }
+        .guest("guest.c", "void case_main(void) { if (*(int *)fresh(4)) note(); }");
     bare.run(&["--sarif", "bare.sarif"]).with_status(1);
     for log in [guest.path("typed.sarif"), bare.path("bare.sarif")] {
         guest.tool(Command::new("jsonschema").arg("--instance").arg(log).arg(&schema));

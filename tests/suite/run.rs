@@ -48,7 +48,8 @@ fn a_guest_that_only_ticks_is_not_waited_for() {
 
 #[test]
 fn a_triple_fault_shows_its_chain_and_where_it_began() {
-    let guest = Guest::c("void case_main(void) {\n  static char none[6];\n  __asm__(\"lidt %0; ud2\" : : \"m\"(none));\n}");
+    let guest =
+        Guest::c("void case_main(void) {\n  static char none[6];\n  __asm__(\"lidt %0; ud2\" : : \"m\"(none));\n}");
     let outcome = guest.run(&[]).with_status(3);
     let faults = outcome.report["end"]["faults"].as_array().unwrap();
     assert_eq!(outcome.reason(), "triple-fault");

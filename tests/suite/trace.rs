@@ -28,7 +28,9 @@ fn lines(guest: &Guest, args: &[&str]) -> Vec<Value> {
 #[test]
 fn a_line_has_the_path_the_type_and_the_value() {
     let trace = Guest::c(TASKS).tysem(&["trace", Guest::IMAGE, "--symbol", "tasks"]).run().with_status(0).stdout;
-    for access in ["tasks[1].priority: unsigned char = 3", "tasks[1].state: enum state = READY", "tasks[1].credit: int = -2"] {
+    for access in
+        ["tasks[1].priority: unsigned char = 3", "tasks[1].state: enum state = READY", "tasks[1].credit: int = -2"]
+    {
         assert_contains(&trace, &format!(" write {access}\n"));
     }
     assert_contains(trace.lines().next().unwrap(), " guest.c:6 ");
@@ -58,7 +60,8 @@ fn each_filter_picks_its_accesses() {
 
 #[test]
 fn lines_keep_every_field_of_version_1() {
-    let stored: Value = serde_json::from_str(&std::fs::read_to_string(fixture("formats/trace-1.jsonl")).unwrap()).unwrap();
+    let stored: Value =
+        serde_json::from_str(&std::fs::read_to_string(fixture("formats/trace-1.jsonl")).unwrap()).unwrap();
     let line = &lines(&Guest::c(TASKS), &["--field", "priority"])[0];
     for (key, value) in stored.as_object().unwrap() {
         let varies = ["instruction", "thread", "file", "column", "pc", "address", "physical"].contains(&key.as_str());
