@@ -4,6 +4,7 @@ use crate::address::Virt;
 use crate::config::size::parse_number;
 use crate::debuginfo::{Kind, Program, TypeId};
 use crate::error::suggestion;
+use crate::report::names::untagged;
 
 /// Damaged DWARF can make a type contain itself.
 const MAX_DEPTH: usize = 64;
@@ -64,7 +65,7 @@ pub fn span(program: &Program, text: &str) -> Result<Span, String> {
 }
 
 pub fn ty(program: &Program, name: &str) -> Result<TypeId, String> {
-    let missing = || format!("the kernel has no type `{name}`{}", suggestion(name, program.type_names()));
+    let missing = || format!("the kernel has no type `{name}`{}", suggestion(untagged(name), program.type_names()));
     program.type_named(name).ok_or_else(missing)
 }
 

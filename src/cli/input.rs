@@ -14,7 +14,7 @@ const ESCAPE: u8 = 0x01;
 /// The longest that a wait may keep a signal or a debugger unanswered.
 const NAP: Duration = Duration::from_millis(50);
 /// How long the guest's time stands still for a pipe whose writer is slow.
-const GRACE: Duration = Duration::from_secs(2);
+const GRACE: Duration = Duration::from_secs(3);
 /// Input without line feeds is cut into pieces of this size.
 const MAX_LINE: usize = 4096;
 
@@ -80,6 +80,7 @@ pub struct Lines {
     closed: bool,
     /// The writer has let the grace period pass once, so it probably waits for the guest, or for nothing.
     late: bool,
+    noted: bool,
 }
 
 impl Lines {
@@ -93,12 +94,11 @@ impl Lines {
                 break;
             };
             if bytes.is_empty() {
-                if !std::mem::replace(&mut self.late, true) {
-                    tracing::info!(
-                        "standard input is slow, so it will arrive at instructions that differ between runs"
-                    );
-                }
+                self.late = true;
                 break;
+            }
+            if self.late && !std::mem::replace(&mut self.noted, true) {
+                diagnostics::note("input came late, so another run may get it at other instructions; see --record");
             }
             self.buffer.extend(bytes);
         }

@@ -67,7 +67,7 @@ Examples:
 Symbols and checker options come from tysem.toml in the working directory. The flags of `tysem run` may be mixed in.";
 
 #[derive(Parser)]
-#[command(name = "tysem", version, about, after_help = EXAMPLES)]
+#[command(name = "tysem", bin_name = "tysem", version, about, after_help = EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,

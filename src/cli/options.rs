@@ -20,6 +20,7 @@ use crate::session::Run;
 #[command(next_help_heading = "Guest")]
 pub struct GuestArgs {
     /// A Multiboot kernel; without one, the first disk boots
+    #[arg(help_heading = None)]
     pub image: Option<PathBuf>,
     /// The kernel's command line
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]

@@ -25,7 +25,7 @@ pub struct ReportArgs {
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     /// List the N hottest instructions whose accesses have no type
-    #[arg(long, value_name = "N", num_args = 0..=1, default_missing_value = "20", require_equals = true)]
+    #[arg(long, value_name = "N", num_args = 0..=1, default_missing_value = "20")]
     untyped: Option<usize>,
 }
 

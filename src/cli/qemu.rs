@@ -111,6 +111,8 @@ impl QemuArgs {
         let mut job = args.into_job()?;
         if translation.snapshot {
             job.run.scenario.settings.machine.write_disks = Some(false);
+        } else if used > 0 && !job.run.scenario.mentions_writing()? {
+            diagnostics::note("the disk images stay as they are, as with -snapshot; --write-disks changes that");
         }
         job.console.serial = match translation.serial.as_deref() {
             Some("null" | "none") => Serial::Nowhere,

@@ -87,9 +87,6 @@ impl Job {
         let mut session = Session::start(&self.run)?;
         let tracer = self.trace.as_ref().map(|args| Tracer::attach(args, &mut session)).transpose()?;
         let server = self.extras.gdb.map(Server::bind).transpose()?;
-        if let Some(server) = &server {
-            diagnostics::note(format_args!("GDB can connect with `target remote {}`", server.address));
-        }
         if self.trace.as_ref().is_some_and(|trace| trace.file().is_none()) {
             self.console.serial = Serial::Stderr;
             self.console.interactive = false;
@@ -98,15 +95,21 @@ impl Job {
 
         let mut driver = Driver { session, console: Console::open(self.console)?, tracer };
         let end = match server {
-            Some(server) => server.serve(&mut driver, !self.extras.gdb_later),
+            Some(server) => {
+                diagnostics::note(format_args!("GDB can connect with `target remote {}`", server.address));
+                server.serve(&mut driver, !self.extras.gdb_later)
+            }
             None => driver.finish(),
         };
         let Driver { mut session, mut console, tracer } = driver;
         console.close(&session);
-        let traced = tracer.map_or(Ok(()), |tracer| tracer.finish(&session));
+        let traced = tracer.map(|tracer| tracer.finish(&session)).transpose();
 
         let report = session.report(end, &console.captured);
         let recorded = recording.map_or(Ok(()), |recording| recording.save(&session, &report));
+        if traced == Ok(Some(0)) {
+            diagnostics::note("the trace is empty: no access met its filters");
+        }
         self.extras.reports.deliver(&session, &report).and(recorded).and(traced)?;
         Ok((report, session))
     }

@@ -14,7 +14,7 @@ use crate::error::Result;
 
 /// More arguments than any allocator takes.
 const MAX_ARGUMENTS: u32 = 32;
-const MAX_REGPARM: u32 = 3;
+pub const MAX_REGPARM: u32 = 3;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]

@@ -6,17 +6,24 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::VERSION;
+use super::allocator::MAX_REGPARM;
 use crate::address::PAGE_SIZE;
 use crate::debuginfo::{Kind, Location, Origin, Program, ScalarKind, Signature, TypeId, Variable};
+use crate::lookup;
+use crate::report::names::untagged;
 use crate::report::style::printable;
 
 /// The verbs of allocators. Of two that overlap, the longer comes first.
 const FREE_VERBS: [&str; 2] = ["dealloc", "free"];
 const ALLOCATE_VERBS: [&str; 7] = ["alloc_get", "realloc", "calloc", "malloc", "zalloc", "allocate", "alloc"];
-const SIZE_NAMES: [&str; 8] = ["size", "sz", "n", "len", "length", "bytes", "nbytes", "nb"];
+const SIZE_NAMES: [&str; 7] = ["sz", "n", "len", "length", "bytes", "nbytes", "nb"];
 const CACHE_SIZE_MEMBERS: [&str; 5] = ["obj_size", "object_size", "objsize", "elem_size", "size"];
 const CONTROL_BLOCK_NAMES: [&str; 5] = ["thread", "tcb", "tcb_t", "thread_info", "task"];
 const LOCK_WORDS: [&str; 6] = ["lock", "spinlock", "sleeplock", "rwlock", "mutex", "semaphore"];
+const EXAMPLE_ALLOCATOR: &str = r#"# [[allocator]]
+# allocate = [{ function = "NAME", size = { argument = 0 } }]
+# free = [{ function = "NAME", pointer = 0 }]
+"#;
 
 /// The text of a commented `tysem.toml` for a kernel, which lies at `image` as seen from the file.
 pub fn first_configuration(program: &Program, image: &Path) -> String {
@@ -25,10 +32,12 @@ pub fn first_configuration(program: &Program, image: &Path) -> String {
     let copy_routines =
         functions.iter().filter(|function| function.copies(program)).map(|function| optional(&function.name));
     let nodes = records.iter().filter(|&&(_, ty)| is_list_node(program, ty)).map(|(name, _)| quoted(name));
-    let is_lock = |name: &str| name.to_lowercase().split(['_', ' ']).any(|word| LOCK_WORDS.contains(&word));
+    let is_lock = |name: &str| {
+        let name = name.to_lowercase();
+        LOCK_WORDS.contains(&name.trim_end_matches("_t").rsplit('_').next().unwrap_or_default())
+    };
     let locks = records.iter().filter(|(name, _)| is_lock(name)).map(|(name, _)| quoted(name));
-    let is_control_block =
-        |name: &str| CONTROL_BLOCK_NAMES.contains(&crate::report::names::untagged(name).to_lowercase().as_str());
+    let is_control_block = |name: &str| CONTROL_BLOCK_NAMES.contains(&untagged(name).to_lowercase().as_str());
     let control_block =
         records.iter().find(|(name, _)| is_control_block(name)).map_or("struct thread", |(name, _)| name);
     format!(
@@ -138,6 +147,10 @@ fn is_integer(program: &Program, ty: TypeId) -> bool {
     program.scalar_kind(ty) == Some(ScalarKind::Integer)
 }
 
+fn is_size(name: &str) -> bool {
+    name.ends_with("size") || SIZE_NAMES.contains(&name)
+}
+
 impl Function {
     fn parameters(&self) -> impl Iterator<Item = (usize, &Variable)> {
         self.signature.parameters.iter().enumerate()
@@ -148,17 +161,17 @@ impl Function {
         let count =
             |test: fn(&Program, TypeId) -> bool| self.parameters().filter(|(_, each)| test(program, each.ty)).count();
         let named = ["copy", "cpy", "move"].iter().any(|verb| self.name.contains(verb));
-        let standard = ["mem", "str", "bcopy"].iter().any(|prefix| self.name.starts_with(prefix));
+        let standard = self.name.contains("str") || ["memcpy", "memmove", "bcopy"].contains(&self.name.as_str());
         named && !standard && (count(is_raw_pointer), count(is_integer), self.parameters().count()) == (2, 1, 3)
     }
 
-    /// What the functions of one allocator have in common: the name up to the verb, as `k` of `kalloc` and `kfree`.
-    fn family(&self, verbs: &[&str]) -> Option<String> {
+    /// The name before and after an allocator's verb. One allocator has one stem, as the `k` of `kalloc` and `kfree`.
+    fn around(&self, verbs: &[&str]) -> Option<(String, String)> {
         let name = self.name.to_lowercase();
         let start = name.rfind("::").map_or(0, |at| at + 2);
         let (at, verb) = verbs.iter().find_map(|verb| Some((start + name[start..].find(verb)?, *verb)))?;
         let stem = if verb == "alloc_get" { &name[..at + "alloc_".len()] } else { &name[..at] };
-        Some(stem.to_owned())
+        Some((stem.to_owned(), name[at + verb.len()..].to_owned()))
     }
 
     /// The size of the block that it returns, if it looks like an allocator, and any doubt about that.
@@ -170,13 +183,16 @@ impl Function {
         let cache = self.parameters().next().and_then(|(_, cache)| cache_size_field(program, cache.ty));
         let in_pages = self.name.contains("page") || self.name.contains("frame");
 
-        if !is_raw_pointer(program, returns)
-            && !(is_integer(program, returns) && (cache.is_some() || self.name.ends_with("alloc")))
-        {
+        // An integer result is a status rather than an address if the block can come back through an argument.
+        let points_to_word = |ty| pointee(program, ty).is_some_and(|to| program.scalar_kind(to).is_some());
+        let is_address = is_integer(program, returns)
+            && (cache.is_some() || self.name.ends_with("alloc"))
+            && !self.parameters().any(|(_, each)| points_to_word(each.ty));
+        if !is_raw_pointer(program, returns) && !is_address {
             return None;
         }
         let pages = named(&|name| name.contains("page"));
-        let bytes = named(&|name| SIZE_NAMES.contains(&name)).filter(|_| !in_pages);
+        let bytes = named(&is_size).filter(|_| !in_pages);
         let size = match (&integers[..], pages, bytes, cache) {
             ([(count, _), (unit, _)], ..) if self.name.contains("calloc") => {
                 format!("{{ argument = {count}, times = {unit} }}")
@@ -195,8 +211,7 @@ impl Function {
     /// The position of the block that it takes back.
     fn freed_argument(&self, program: &Program) -> Option<usize> {
         let raw = self.parameters().find(|(_, each)| is_raw_pointer(program, each.ty));
-        let address =
-            || self.parameters().find(|(_, each)| is_integer(program, each.ty) && !SIZE_NAMES.contains(&&*each.name));
+        let address = || self.parameters().find(|(_, each)| is_integer(program, each.ty) && !is_size(&each.name));
         raw.or_else(|| address().filter(|_| self.name.ends_with("free"))).map(|(index, _)| index)
     }
 
@@ -217,55 +232,70 @@ fn cache_size_field(program: &Program, ty: TypeId) -> Option<String> {
     let name = program.type_name(pointee(program, ty)?);
     let is_cache = ["cache", "pool", "slab", "zone"].iter().any(|word| name.to_lowercase().contains(word));
     let mut fields = CACHE_SIZE_MEMBERS.iter().filter(|_| is_cache).map(|member| format!("{name}.{member}"));
-    fields.find(|field| crate::lookup::field(program, field).is_ok())
+    fields.find(|field| lookup::field(program, field).is_ok())
+}
+
+/// A function of an allocator, with its entry in the table and the end of its name.
+struct Member<'a> {
+    function: &'a Function,
+    entry: String,
+    suffix: String,
 }
 
 #[derive(Default)]
-struct Family {
-    allocate: Vec<String>,
-    free: Vec<String>,
+struct Family<'a> {
+    allocate: Vec<Member<'a>>,
+    free: Vec<Member<'a>>,
     internal: Vec<String>,
-    regparm: usize,
 }
 
 fn allocators(program: &Program, functions: &[Function]) -> String {
     let mut families = BTreeMap::<String, Family>::new();
     for function in functions {
         let name = optional(&function.name);
-        if let Some((family, pointer)) = function.family(&FREE_VERBS).zip(function.freed_argument(program)) {
-            let family = families.entry(family).or_default();
-            family.free.push(format!("    {{ function = {name}, pointer = {pointer} }},\n"));
-            family.regparm = family.regparm.max(function.regparm());
-        } else if let Some((family, (size, doubt))) = function.family(&ALLOCATE_VERBS).zip(function.allocation(program))
+        if let Some(((stem, suffix), pointer)) = function.around(&FREE_VERBS).zip(function.freed_argument(program)) {
+            let entry = format!("    {{ function = {name}, pointer = {pointer} }},\n");
+            families.entry(stem).or_default().free.push(Member { function, entry, suffix });
+        } else if let Some(((stem, suffix), (size, doubt))) =
+            function.around(&ALLOCATE_VERBS).zip(function.allocation(program))
         {
-            let family = families.entry(family).or_default();
-            family.regparm = family.regparm.max(function.regparm());
+            let entry = format!("    {{ function = {name}, size = {size} }},{doubt}\n");
+            let family = families.entry(stem).or_default();
             if function.name.contains("realloc") {
                 family.internal.push(name);
             } else {
-                family.allocate.push(format!("    {{ function = {name}, size = {size} }},{doubt}\n"));
+                family.allocate.push(Member { function, entry, suffix });
             }
         }
     }
-    let tables: Vec<_> = families.values().filter(|family| !family.allocate.is_empty()).map(Family::table).collect();
-    if tables.is_empty() {
-        let allocate = vec!["    { function = \"NAME\", size = { argument = 0 } },\n".into()];
-        return Family { allocate, ..Family::default() }.table();
-    }
-    tables.join("\n")
+    let tables: Vec<_> = families.values().filter_map(Family::table).collect();
+    if tables.is_empty() { EXAMPLE_ALLOCATOR.into() } else { tables.join("\n") }
 }
 
-impl Family {
+impl Family<'_> {
     /// Commented out unless both halves were found.
-    fn table(&self) -> String {
+    fn table(&self) -> Option<String> {
+        // A compiler gives static helpers a convention of their own, so the plainest name speaks for the family.
+        let plainest = self.allocate.iter().map(|each| each.function).min_by_key(|function| function.name.len())?;
+        let frees = self
+            .free
+            .iter()
+            .filter(|free| free.suffix.is_empty() || self.allocate.iter().any(|each| each.suffix == free.suffix));
+        let agrees = |each: &&Member| {
+            plainest.parameters().count() == 0 || (each.function.regparm() > 0) == (plainest.regparm() > 0)
+        };
+        let (allocate, free): (Vec<_>, Vec<_>) =
+            (self.allocate.iter().filter(agrees).collect(), frees.filter(agrees).collect());
+
+        let entries = |members: &[&Member]| members.iter().map(|each| each.entry.as_str()).collect::<String>();
         let mut table =
-            format!("[[allocator]]\nallocate = [\n{}]\nfree = [\n{}]\n", self.allocate.concat(), self.free.concat());
+            format!("[[allocator]]\nallocate = [\n{}]\nfree = [\n{}]\n", entries(&allocate), entries(&free));
         if !self.internal.is_empty() {
             table += &format!("internal = [{}]\n", self.internal.join(", "));
         }
-        if self.regparm > 0 {
-            table += &format!("regparm = {}\n", self.regparm);
+        if let Some(regparm @ 1..) = allocate.iter().chain(&free).map(|each| each.function.regparm()).max() {
+            table += &format!("regparm = {}\n", regparm.min(MAX_REGPARM as usize));
         }
-        if self.free.is_empty() { table.lines().map(|line| format!("# {line}\n")).collect() } else { table }
+        Some(if free.is_empty() { table.lines().map(|line| format!("# {line}\n")).collect() } else { table })
     }
 }

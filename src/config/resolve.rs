@@ -10,6 +10,7 @@ use crate::checker::settings::{EspStructure, Settings, StackLayout};
 use crate::debuginfo::{Program, TypeId};
 use crate::error::{Error, Result, suggestion};
 use crate::lookup;
+use crate::report::names::untagged;
 use crate::semantics::structures::{BuiltIn, Constraints};
 use crate::semantics::{Assumptions, Attachment};
 
@@ -119,7 +120,7 @@ impl Resolver<'_> {
             return Ok(T::default());
         }
         let known = known();
-        let advice = match suggestion(name.text(), &known) {
+        let advice = match suggestion(untagged(name.text()), &known) {
             _ if known.is_empty() => format!("; it has no {what}s at all: build with -g, or give --symbols"),
             near if near.is_empty() => format!("; write \"{}?\" if only some builds have it", name.text()),
             near => near,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::debuginfo::Program;
 use crate::error::suggestion;
 use crate::report::Finding;
-use crate::report::names::{name_fits, path_fits, type_fits};
+use crate::report::names::{name_fits, path_fits, type_fits, untagged};
 use crate::semantics::Class;
 
 /// Covers the findings that meet all of its conditions.
@@ -41,7 +41,7 @@ impl Suppression {
             (Some(function), _) if program.symbols_named(function).is_empty() => {
                 suggestion(function, program.symbols().into_iter().map(|symbol| symbol.name))
             }
-            (_, Some(ty)) if program.type_named(ty).is_none() => suggestion(ty, program.type_names()),
+            (_, Some(ty)) if program.type_named(ty).is_none() => suggestion(untagged(ty), program.type_names()),
             _ => String::new(),
         }
     }

@@ -36,10 +36,15 @@ impl Link {
     /// Shows text in GDB's console while the guest runs. gdbstub sends `O` packets only for `monitor`.
     pub fn tell(&mut self, text: &str) {
         for piece in text.as_bytes().chunks(TEXT_PER_PACKET) {
-            let packet = piece.iter().fold(String::from("O"), |packet, byte| packet + &format!("{byte:02x}"));
-            let checksum = packet.bytes().fold(0, u8::wrapping_add);
-            self.outbox.extend(format!("${packet}#{checksum:02x}").bytes());
+            self.send(&piece.iter().fold(String::from("O"), |packet, byte| packet + &format!("{byte:02x}")));
         }
+    }
+
+    pub fn send(&mut self, packet: &str) {
+        let checksum = packet.bytes().fold(0, u8::wrapping_add);
+        self.outbox.extend(format!("${packet}#{checksum:02x}").bytes());
+        // If GDB has gone, the next read says so.
+        let _ = self.flush();
     }
 }
 

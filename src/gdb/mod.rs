@@ -97,8 +97,12 @@ fn talk(debugger: &mut Debugger, stream: TcpStream) -> Result<Option<End>> {
             Stub::CtrlCInterrupt(interrupt) => {
                 interrupt.interrupt_handled(debugger, Some(SingleThreadStopReason::Signal(Signal::SIGINT)))
             }
-            Stub::Disconnected(gone) => {
+            Stub::Disconnected(mut gone) => {
                 let killed = gone.get_reason() == DisconnectReason::Kill;
+                if killed {
+                    // GDB waits for this, and gdbstub sends it only in extended mode.
+                    gone.borrow_conn().send("OK");
+                }
                 let by_gdb = killed.then(|| End::success(Reason::Interrupted, "the run was ended from GDB"));
                 return Ok(debugger.end.take().or(by_gdb));
             }

@@ -105,7 +105,7 @@ impl Debugger<'_> {
         for run in bytes.chunk_by(|a, b| write_of(a) == write_of(b)) {
             for (at, shadow) in run {
                 let holds = shadow.as_ref().map(|&(content, _)| wording::content(&names.program, content));
-                let place = wording::address(*at, names.global(*at).as_deref());
+                let place = wording::address(*at, names.global(*at, 1).as_deref());
                 text.line(PLAIN, format_args!("{place}: {}", holds.as_deref().unwrap_or("not in mapped memory")));
             }
             if let Some(write) = write_of(&run[0]).map(|write| names.write(&write)) {

@@ -2,7 +2,7 @@
 
 use super::names::Names;
 use super::{Access, Cell, Finding, Kind, Memory, Row, wording};
-use crate::checker::finding::{self, Read, Snapshot, Write};
+use crate::checker::finding::{self, Cause, Read, Snapshot, Write};
 
 /// How many bytes go in a row of the picture where the layout is unknown.
 const PLAIN_ROW_BYTES: u32 = 8;
@@ -24,7 +24,7 @@ impl Names {
             kind,
             message: wording::headline(&self.program, found),
             count: found.count,
-            write: found.write.as_ref().map(change).unwrap_or_default(),
+            write: from_start_of_copy(found).as_ref().map(change).unwrap_or_default(),
             allocation: found
                 .allocation
                 .as_ref()
@@ -110,4 +110,20 @@ impl Names {
         let what = snapshot.ty.map_or("memory".into(), |ty| format!("`{}`", self.program.type_name(ty)));
         Memory { title: format!("{what} at {}", snapshot.address), rows }
     }
+}
+
+/// The finding's write. The checker gives a copy's source for the bytes that were read, which may lie anywhere in the
+/// copy; where the snapshot shows the whole of it, the source of its first byte is the one to name.
+fn from_start_of_copy(found: &finding::Finding) -> Option<Write> {
+    let mut write = found.write.clone()?;
+    if let (Cause::Copy { from: Some(from), len: Some(len) }, Some(snapshot)) = (&mut write.cause, &found.snapshot) {
+        let read = found.earlier.as_ref().unwrap_or(&found.read).address;
+        let index = read.0.wrapping_sub(snapshot.address.plus(snapshot.offset).0) as usize;
+        let (before, after) = snapshot.bytes.split_at_checked(index).unwrap_or_default();
+        let earlier = before.iter().rev().take_while(|byte| byte.spoiled).count() as u32;
+        if earlier + after.iter().take_while(|byte| byte.spoiled).count() as u32 == *len {
+            from.0 = from.0.wrapping_sub(earlier);
+        }
+    }
+    Some(write)
 }

@@ -128,12 +128,11 @@ impl Page<'_> {
         )?;
         let thread = finding.thread.as_ref().map(|name| format!(", in thread `{name}`")).unwrap_or_default();
         let reason = finding.reason.as_ref().map(|reason| format!(" Suppressed: {reason}")).unwrap_or_default();
-        let (times, when) = (counted(finding.count, "time"), counted(finding.instruction, "instruction"));
-        writeln!(
-            f,
-            r#"<p class="facts">{}</p>"#,
-            Prose(&format!("Seen {times}, first after {when}{thread}.{reason}"))
-        )?;
+        let (times, when) = (
+            if finding.count == 1 { "once,".into() } else { counted(finding.count, "time") + ", first" },
+            counted(finding.instruction, "instruction"),
+        );
+        writeln!(f, r#"<p class="facts">{}</p>"#, Prose(&format!("Seen {times} after {when}{thread}.{reason}")))?;
         writeln!(f, r#"<div class="panes"><ol class="steps">"#)?;
         if finding.write.at.pc.is_none() && !finding.write.note.is_empty() {
             writeln!(f, r#"<li class="written"><h3>{}</h3></li>"#, Prose(&finding.write.note))?;
@@ -201,19 +200,20 @@ fn shade(cell: &Cell) -> usize {
 fn picture(f: &mut Formatter<'_>, memory: &Memory) -> fmt::Result {
     let look = |row: &Row| row.cells.iter().map(|cell| (shade(cell), cell.byte.spoiled, cell.read)).collect::<Vec<_>>();
     writeln!(f, r#"<figure class="memory"><figcaption>{}</figcaption><table>"#, Prose(&memory.title))?;
+    let gap = if memory.rows.iter().any(|row| row.field.is_some()) { "(padding)" } else { "" };
     for alike in memory.rows.chunk_by(|a, b| look(a) == look(b)) {
         match alike {
             [first, second, hidden @ .., last] if alike.len() > MAX_ALIKE_ROWS => {
-                [first, second].into_iter().try_for_each(|each| row(f, each))?;
+                [first, second].into_iter().try_for_each(|each| row(f, each, gap))?;
                 let marks = marks(first);
                 writeln!(
                     f,
                     r#"<tr class="{marks} gap"><td></td><td colspan="3">{} more alike</td></tr>"#,
                     hidden.len()
                 )?;
-                row(f, last)?;
+                row(f, last, gap)?;
             }
-            _ => alike.iter().try_for_each(|each| row(f, each))?,
+            _ => alike.iter().try_for_each(|each| row(f, each, gap))?,
         }
     }
     writeln!(f, r#"</table><ul class="legend">"#)?;
@@ -232,8 +232,9 @@ fn marks(row: &Row) -> String {
     spoiled.into_iter().chain(read).collect::<Vec<_>>().join(" ")
 }
 
-fn row(f: &mut Formatter<'_>, row: &Row) -> fmt::Result {
-    let (name, ty) = row.field.as_ref().map_or(("", ""), |(name, ty)| (name, ty));
+/// `gap` is what to call bytes that are no field.
+fn row(f: &mut Formatter<'_>, row: &Row, gap: &str) -> fmt::Result {
+    let (name, ty) = row.field.as_ref().map_or(("", gap), |(name, ty)| (name, ty));
     write!(
         f,
         r#"<tr class="{}"><td>{}</td><th>{}</th><td>{}</td><td>"#,

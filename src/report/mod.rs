@@ -195,8 +195,8 @@ pub struct End {
     pub message: String,
     /// What the guest wrote to the exit port.
     pub(crate) code: Option<u32>,
-    /// Where the processor stood.
-    pub(crate) at: Option<Location>,
+    /// Where the processor stood, and the calls that led there. Empty if that is of no interest.
+    pub(crate) backtrace: Vec<Location>,
     /// Whoever read the output has left, so no summary is printed.
     #[serde(skip)]
     pub(crate) quiet: bool,
@@ -210,8 +210,8 @@ pub struct End {
 
 impl End {
     pub(crate) fn success(reason: Reason, message: impl Into<String>) -> Self {
-        let (code, at, notes, faults) = Default::default();
-        Self { reason, failed: false, message: message.into(), code, at, quiet: false, notes, faults }
+        let (code, backtrace, notes, faults) = Default::default();
+        Self { reason, failed: false, message: message.into(), code, backtrace, quiet: false, notes, faults }
     }
 
     pub(crate) fn failure(reason: Reason, message: impl Into<String>) -> Self {

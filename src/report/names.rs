@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::Location;
 use super::source::{Sources, shown};
 use crate::address::Virt;
-use crate::debuginfo::{Pc, Program, TypeId};
+use crate::debuginfo::{Kind, Pc, Program, TypeId};
 
 /// A program's debug information together with its sources.
 #[derive(Clone)]
@@ -42,12 +42,18 @@ impl Names {
         calls.iter().flat_map(|&pc| self.frames(pc)).collect()
     }
 
-    /// The static variable at an address, down to its scalar: `tcbs[2].next`.
-    pub fn global(&self, address: Virt) -> Option<String> {
+    /// The static variable at an address, down to the smallest part that holds `len` bytes: `tcbs[2].next`.
+    pub fn global(&self, address: Virt, len: u32) -> Option<String> {
         let symbol = self.program.symbol_at(address).filter(|symbol| !symbol.is_function)?;
         let offset = address.0.wrapping_sub(symbol.address.0);
         Some(match symbol.ty {
-            Some(ty) => self.path(&symbol.name, ty, offset),
+            Some(ty) => {
+                let [first, last] =
+                    [offset, offset.saturating_add(len.max(1) - 1)].map(|at| self.path(&symbol.name, ty, at));
+                let steps = first.split_inclusive(['.', '[']).zip(last.split_inclusive(['.', '[']));
+                let shared: String = steps.take_while(|(first, last)| first == last).map(|(step, _)| step).collect();
+                shared.trim_end_matches(['.', '[']).to_owned()
+            }
             None if offset == 0 => symbol.name,
             None => format!("{}+{offset:#x}", symbol.name),
         })
@@ -61,11 +67,14 @@ impl Names {
         within: Option<(TypeId, u32)>,
     ) -> (Option<String>, Option<String>) {
         let local = local.map(|name| within.map_or(name.to_owned(), |(ty, offset)| self.path(name, ty, offset)));
-        (local.or_else(|| self.global(address)), within.and_then(|(ty, offset)| self.field(ty, offset)))
+        (local.or_else(|| self.global(address, 1)), within.and_then(|(ty, offset)| self.field(ty, offset)))
     }
 
     /// The member of a type at an offset: `TCB.next`. A scalar has none.
     fn field(&self, ty: TypeId, offset: u32) -> Option<String> {
+        if let Kind::Array { element, .. } = self.program.get(ty).kind {
+            return self.field(element, offset.checked_rem(self.program.size_of(element))?);
+        }
         let path = self.program.path_in(ty, offset);
         path.starts_with('.').then(|| format!("{}{path}", untagged(&self.program.type_name(ty))))
     }

@@ -53,10 +53,8 @@ impl Sources {
         let number = at.line?;
         let line = self.raw_line(at.file.as_deref()?, number)?;
         let start = at.column.and_then(|column| (column as usize).checked_sub(1));
-        let mark = match start.filter(|&start| start < line.len() && line.is_char_boundary(start)) {
-            Some(start) => start..start + expression_length(&line[start..]),
-            None => line.len() - line.trim_start().len()..line.len(),
-        };
+        let mark = start.and_then(|start| expression_at(&line, start));
+        let mark = mark.unwrap_or(line.len() - line.trim_start().len()..line.len());
         let width = |end: usize| displayed(&line[..end]).chars().count();
         Some(Excerpt { number, text: displayed(&line), mark: width(mark.start)..width(mark.end) })
     }
@@ -109,20 +107,45 @@ fn displayed(line: &str) -> String {
     super::style::printable(&line.replace('\t', &" ".repeat(TAB_WIDTH))).chars().take(MAX_LINE_CHARS).collect()
 }
 
-/// How far the expression goes that starts a piece of C. DWARF gives only its first column, often that of an operator.
-fn expression_length(code: &str) -> usize {
+/// The expression around a column of C. DWARF gives one point of it: its start, an operator or a member's name.
+/// `None` where that is an assignment or a comparison, which only the whole line explains.
+fn expression_at(line: &str, column: usize) -> Option<Range<usize>> {
     let is_word = |c: char| c.is_alphanumeric() || c == '_';
-    let operator = code.len() - code.trim_start_matches(|c| "-+*/%&|^!~<>=.".contains(c)).len();
-    let end = code.len() - code[operator..].trim_start_matches(is_word).len();
-    if !code[end..].starts_with(['(', '[']) {
-        return end.max(code.chars().next().map_or(0, char::len_utf8));
+    let (mut before, after) = line.split_at_checked(column)?;
+    let mut rest = after.trim_start_matches(['*', '&', '!']);
+    if ["if", "while", "for", "switch"].contains(&rest.split(|c| !is_word(c)).next()?) {
+        rest = rest.trim_start_matches(is_word).trim_start();
     }
-    let mut depth = 0;
-    let closing = code[end..].find(|c| {
-        depth += i32::from("([".contains(c)) - i32::from(")]".contains(c));
-        depth == 0
-    });
-    closing.map_or(code.len(), |at| end + at + 1)
+    loop {
+        rest = rest.trim_start_matches(is_word);
+        rest = match rest.strip_prefix("->").or(rest.strip_prefix('.')).or(rest.strip_prefix("::")) {
+            Some(member) => member,
+            None if rest.starts_with(['(', '[']) => &rest[bracketed(rest.chars(), "([", ")]")..],
+            None => break,
+        };
+    }
+    loop {
+        before = before.trim_end_matches(is_word);
+        before = match before.strip_suffix("->").or(before.strip_suffix('.')).or(before.strip_suffix("::")) {
+            Some(object) => object,
+            None if before.ends_with(']') => &before[..before.len() - bracketed(before.chars().rev(), "]", "[")],
+            None => break,
+        };
+    }
+    (rest.len() < after.len()).then(|| before.len()..line.len() - rest.len())
+}
+
+/// The length in bytes up to and including the bracket that closes the first one.
+fn bracketed(text: impl Iterator<Item = char>, opening: &str, closing: &str) -> usize {
+    let (mut depth, mut len) = (0, 0);
+    for c in text {
+        depth += i32::from(opening.contains(c)) - i32::from(closing.contains(c));
+        len += c.len_utf8();
+        if depth == 0 {
+            break;
+        }
+    }
+    len
 }
 
 #[cfg(test)]
@@ -138,9 +161,10 @@ mod tests {
 
     #[test]
     fn marks_cover_the_expression_at_the_column() {
-        assert_eq!(marked(Some(7)), "->next");
-        assert_eq!(marked(Some(15)), "copy(a[1], f(b))");
-        assert_eq!(marked(Some(21)), "[1]");
+        assert_eq!(marked(Some(2)), "if (n->next)");
+        assert!([6, 7, 9].into_iter().all(|column| marked(Some(column)) == "n->next"));
+        assert!([15, 19].into_iter().all(|column| marked(Some(column)) == "copy(a[1], f(b))"));
+        assert_eq!(marked(Some(21)), "a[1]");
         assert_eq!(marked(None), "if (n->next) copy(a[1], f(b));");
         assert_eq!(marked(Some(500)), marked(None));
     }

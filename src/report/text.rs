@@ -12,6 +12,7 @@ use crate::address::Virt;
 
 /// How many functions of a backtrace are printed. The JSON report has them all.
 const SHOWN_FRAMES: usize = 12;
+const END_CALLERS: usize = 4;
 
 /// Writes source excerpts with margins of one width.
 struct Printer<'a> {
@@ -108,7 +109,9 @@ impl Finding {
         }
         if !cause_shown {
             for (word, step) in self.steps().take_while(|(word, _)| !matches!(*word, "loaded" | "read")) {
-                out.backtrace(&format!("{word} from"), &step.backtrace);
+                if step.backtrace.len() > 1 {
+                    out.backtrace(&format!("{word} from"), &step.backtrace);
+                }
             }
         }
         let what = self.used.as_ref().map_or("this happens", |used| &used.note);
@@ -173,7 +176,10 @@ impl Report {
         for note in &self.end.notes {
             text.labelled(NOTE, "note", note);
         }
-        let place = self.end.at.as_ref().map(|at| format!(", in {at}")).unwrap_or_default();
+        let place = self.end.backtrace.split_first().map(|(at, callers)| {
+            callers.iter().take(END_CALLERS).fold(format!(", in {at}"), |place, caller| place + " ← " + &caller.name())
+        });
+        let place = place.unwrap_or_default();
         text.labelled(
             if self.end.failed { WARNING } else { STRONG },
             "tysem",

@@ -2,6 +2,7 @@
 
 use super::Kind;
 use super::names::Names;
+use super::style::counted;
 use crate::address::Virt;
 use crate::checker::finding::{self, Cause, Content, Finding, Use, Write};
 use crate::debuginfo::{Program, TypeId};
@@ -87,7 +88,7 @@ pub fn read(program: &Program, kind: Kind, read: &finding::Read, name: Option<&s
         Kind::EspInNoStack | Kind::EspReplaced => format!("`esp` becomes {place}"),
         Kind::StackOverflow => format!("the stack reaches {place}"),
         Kind::NoControlBlock => format!("the result is {place}"),
-        _ if read.ty.is_none() => format!("read of {} at {place}", super::style::counted(read.size.into(), "byte")),
+        _ if read.ty.is_none() => format!("read of {} at {place}", counted(read.size.into(), "byte")),
         _ => format!("read{} at {place}", as_type(program, read.ty)),
     }
 }
@@ -105,11 +106,10 @@ pub fn write(names: &Names, write: &Write, via: Option<&str>) -> String {
         Cause::Fill => "filled here".into(),
         Cause::Store => format!("written here{}", as_type(&names.program, write.ty)),
         Cause::Copy { from, len } => {
-            let len = len.map(|len| format!("{len}-byte")).unwrap_or_else(|| "bytewise".into());
-            let article =
-                if len.starts_with('8') || len.starts_with("11-") || len.starts_with("18-") { "an" } else { "a" };
-            let from = from.map(|from| format!(" from {}", address(from, names.global(from).as_deref())));
-            format!("overwritten here, by {article} {len} copy{}", from.unwrap_or_default())
+            let from =
+                from.map(|from| format!(" from {}", address(from, names.global(from, len.unwrap_or(1)).as_deref())));
+            let len = len.map(|len| format!(" of {}", counted(len.into(), "byte")));
+            format!("overwritten here, by a copy{}{}", len.unwrap_or_default(), from.unwrap_or_default())
         }
     };
     via.map_or(what.clone(), |routine| format!("{what}, through `{routine}`"))

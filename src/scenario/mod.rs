@@ -175,6 +175,11 @@ impl Scenario {
         self.input.push(Spanned::new(0..0, input));
     }
 
+    /// Whether the user has said either way if disks may be written.
+    pub fn mentions_writing(&self) -> Result<bool> {
+        Ok(self.load_config()?.iter().chain([&self.settings]).any(|config| config.machine.write_disks.is_some()))
+    }
+
     /// The configuration file. That of a bundled scenario lies among the guest's sources.
     pub fn load_config(&self) -> Result<Option<Config>> {
         let Some(path) = &self.config else { return Ok(None) };

@@ -2,9 +2,10 @@
 
 use super::Session;
 use crate::address::Virt;
+use crate::debuginfo::Pc;
 use crate::machine::{FaultRecord, Stop};
 use crate::report::style::counted;
-use crate::report::{End, Fault, Location, Reason};
+use crate::report::{End, Fault, Reason};
 
 impl Session {
     /// The end that a stop means, if the machine cannot go on after it.
@@ -35,11 +36,14 @@ impl Session {
 
     /// Adds where the guest stood, and what it or the user was still waiting for.
     pub(super) fn circumstances(&mut self, mut end: End) -> End {
-        if end.code != Some(0) && end.faults.is_empty() {
+        if end.faults.is_empty() && (end.failed || end.reason != Reason::Exit) {
             let next = self.machine.cpu.pc();
             // After `hlt` or `out`, the next instruction may belong to another function.
             let done = matches!(end.reason, Reason::Halt | Reason::Exit) && !self.jumps_to_itself(next);
-            end.at = Some(self.locate(Virt(next.0.wrapping_sub(done.into()))));
+            let here = self.pc(Virt(next.0.wrapping_sub(done.into())));
+            let (checker, view) = self.machine.inspect();
+            let calls: Vec<_> = [here].into_iter().chain(checker.backtrace(&view).into_iter().skip(1)).collect();
+            end.backtrace = self.loaded.names.backtrace(&calls);
         }
         if let Some(device) = self.machine.board.waiting_on().filter(|_| end.failed) {
             end.notes.push(format!("the guest keeps reading {device}, where this machine has no device"));
@@ -60,23 +64,23 @@ impl Session {
     }
 
     fn fault(&mut self, record: &FaultRecord) -> Fault {
+        let pc = self.pc(record.pc);
         Fault {
             vector: record.vector,
             error_code: record.error_code,
             address: record.address.map(|address| address.0),
             cause: record.cause.clone(),
-            at: self.locate(record.pc),
+            at: self.loaded.names.location(pc),
         }
     }
 
-    fn locate(&mut self, address: Virt) -> Location {
+    fn pc(&mut self, address: Virt) -> Pc {
         let (_, view) = self.machine.inspect();
-        let names = &self.loaded.names;
-        let mut pc = names.program.pc(address, &|at, into| view.read(at, into));
+        let mut pc = self.loaded.names.program.pc(address, &|at, into| view.read(at, into));
         // Broken page tables are a common end, and they hide the code that would confirm the file.
         if view.translate(address).is_none() {
             pc.file = pc.file.or(self.loaded.kernel_file);
         }
-        names.location(pc)
+        pc
     }
 }

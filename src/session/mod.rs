@@ -50,6 +50,8 @@ pub struct Session {
     run: Run,
     script: Script,
     typist: Typist,
+    /// The instruction count of the host's next turn.
+    next_turn: u64,
     /// All input so far, in a form that repeats it.
     typed: Vec<Input>,
     /// The last of the checker's findings that the user heard of.
@@ -86,6 +88,7 @@ impl Session {
             collector: Collector::new(&loaded.suppressions, run.baseline.clone()),
             run: run.clone(),
             typist: Typist::default(),
+            next_turn: SLICE,
             typed: Vec::new(),
             latest_finding: None,
             ended: None,
@@ -116,8 +119,7 @@ impl Session {
         while let Some(input) = self.script.due(now) {
             self.deliver(input);
         }
-        let bounds =
-            [self.script.next_moment(), self.run.scenario.max_instructions, Some((now + 1).next_multiple_of(SLICE))];
+        let bounds = [self.script.next_moment(), self.run.scenario.max_instructions, Some(self.next_turn)];
         let stop = self.machine.run(bounds.into_iter().flatten().fold(bound, u64::min));
 
         self.typist.fresh = false;
@@ -164,7 +166,8 @@ impl Session {
 
         let end = self.final_stop(stop).or_else(|| self.limit());
         let asleep = matches!(stop, Stop::Idle { .. });
-        let is_turn = asleep || (*stop == Stop::Bound && self.machine.instructions().is_multiple_of(SLICE));
+        let is_turn = asleep || self.machine.instructions() >= self.next_turn;
+        self.next_turn = (self.machine.instructions() + 1).next_multiple_of(SLICE);
         if is_turn || end.is_some() {
             self.watch_screen();
         }

@@ -100,7 +100,10 @@ impl Event {
             address: Some(access.virt.plus(offset).0),
             physical: Some(access.phys.plus(offset).0),
             size: Some(size),
-            ty: ty.map(|ty| names.program.type_name(ty)),
+            ty: ty.map(|ty| match size / names.program.size_of(ty).max(1) {
+                elements @ 2.. => format!("{}[{elements}]", names.program.type_name(ty)),
+                _ => names.program.type_name(ty),
+            }),
             value: bytes.map(|bytes| match part {
                 Some(part) if !part.bit_field => Value::of_scalar(&names.program, part.ty, bytes),
                 _ => Value::of_bytes(bytes),
@@ -160,7 +163,7 @@ impl fmt::Display for Event {
         let (virt, phys) = (address(self.address), address(self.physical));
         write!(
             f,
-            "{:>10} {thread:<12} {place:<20} {virt:<10} {phys:<10} {:<7} {}",
+            "{:>10} {thread:<19} {place:<20} {virt:<10} {phys:<10} {:<7} {}",
             self.instruction,
             self.verdict,
             self.title()

@@ -101,13 +101,15 @@ impl Tracer {
         stream.flush()
     }
 
-    pub fn finish(self, session: &Session) -> Result<()> {
+    /// Completes the trace, and says how many entries it has.
+    pub fn finish(self, session: &Session) -> Result<u64> {
         let mut stream = self.stream.borrow_mut();
-        let closed = stream.close(session.machine.instructions());
-        let Some(path) = &self.path else { return Ok(()) };
-        match closed.map_err(|cause| cannot_write(path, &cause))? {
-            Destination::File(file) => file.commit(),
-            Destination::Stdout(_) => Ok(()),
+        // A failure of standard output has ended the run already, and was named then.
+        match (stream.close(session.machine.instructions()), &self.path) {
+            (Ok(Destination::File(file)), _) => file.commit()?,
+            (Err(cause), Some(path)) => return Err(cannot_write(path, &cause)),
+            _ => {}
         }
+        Ok(stream.entries)
     }
 }

@@ -29,6 +29,8 @@ pub struct Stream {
     frames: FxHashMap<Pc, Vec<Location>>,
     /// Writes of a history, which wait for the machine to pause so that their callers can be found.
     waiting: Vec<Event>,
+    /// How many events have been written. A timeline is never empty, so it starts at one.
+    pub entries: u64,
     /// After the first failure nothing more is written.
     out: io::Result<BufWriter<Destination>>,
 }
@@ -36,7 +38,17 @@ pub struct Stream {
 impl Stream {
     pub(super) fn new(names: Names, filter: Filter, format: Format, out: BufWriter<Destination>) -> Self {
         let timeline = (format == Format::Perfetto).then(|| Timeline::new(filter.window.clone()));
-        Self { names, filter, format, timeline, frames: FxHashMap::default(), waiting: Vec::new(), out: Ok(out) }
+        let entries = timeline.is_some().into();
+        Self {
+            names,
+            filter,
+            format,
+            timeline,
+            entries,
+            frames: FxHashMap::default(),
+            waiting: Vec::new(),
+            out: Ok(out),
+        }
     }
 
     fn write(&mut self, write: impl FnOnce(&mut BufWriter<Destination>, Option<&mut Timeline>) -> io::Result<()>) {
@@ -52,6 +64,7 @@ impl Stream {
     }
 
     fn emit(&mut self, event: &Event) {
+        self.entries += 1;
         match self.format {
             Format::Text => self.write(|out, _| writeln!(out, "{}", printable(&event.to_string()))),
             Format::Jsonl => self.write(|out, _| {

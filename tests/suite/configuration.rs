@@ -43,7 +43,7 @@ fn unknown_names_get_their_line_and_a_suggestion_unless_they_are_optional() {
         ),
         (
             "[checker]\nbound-types = ['struct bufer']",
-            "tysem.toml:2: the kernel has no type `struct bufer`; did you mean `struct buffer`?",
+            "tysem.toml:2: the kernel has no type `struct bufer`; did you mean `buffer`?",
         ),
         ("[[structure]]\nfield = 'buffer.lenght'\nrange = [0, 3]", "tysem.toml:2: "),
         ("[[suppress]]\nfunction = 'pool_fre'\nreason = 'r'", "did you mean `pool_free`?"),

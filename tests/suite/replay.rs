@@ -56,7 +56,7 @@ fn a_recording_gives_the_same_trace_from_anywhere_and_refuses_another_image() {
     assert_eq!(elsewhere.tysem(&["trace", "--scenario", scenario]).args(&filter).run().stdout, recorded.stdout);
     elsewhere.tysem(&["replay", scenario]).run().with_status(0);
 
-    fs::copy(Guest::c(&SHOUTER.replace('>', "$")).path(Guest::IMAGE), guest.path(Guest::IMAGE)).unwrap();
+    fs::copy(Guest::c(&SHOUTER.replace("> ", "$ ")).path(Guest::IMAGE), guest.path(Guest::IMAGE)).unwrap();
     assert_contains(&elsewhere.tysem(&["replay", scenario]).run().with_status(2).stderr, "its SHA-256 hash is");
 }
 

@@ -110,9 +110,7 @@ fn the_page_stands_alone_and_draws_the_copy_across_fields() {
     guest.run(&["--html", "report.html"]);
     let page = guest.read("report.html");
     assert!(["src=", "url(", "<link", "http:", "https:"].iter().all(|reference| !page.contains(reference)));
-    for (field, bytes) in
-        [("prev", "copied spoiled\""), ("next", "copied spoiled read\""), ("priority", "typed spoiled\"")]
-    {
+    for (field, bytes) in [("prev", "copied spoiled\""), ("next", "copied spoiled read\""), ("priority", "spoiled\"")] {
         assert_contains(page.lines().find(|row| row.contains(&format!("<th>{field}</th>"))).unwrap(), bytes);
     }
 }

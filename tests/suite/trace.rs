@@ -28,8 +28,7 @@ fn lines(guest: &Guest, args: &[&str]) -> Vec<Value> {
 #[test]
 fn a_line_has_the_path_the_type_and_the_value() {
     let trace = Guest::c(TASKS).tysem(&["trace", Guest::IMAGE, "--symbol", "tasks"]).run().with_status(0).stdout;
-    for access in
-        ["tasks[1].priority: unsigned char = 3", "tasks[1].state: enum state = READY", "tasks[1].credit: int = -2"]
+    for access in ["tasks[1].priority: unsigned char = 3", "tasks[1].state: state = READY", "tasks[1].credit: int = -2"]
     {
         assert_contains(&trace, &format!(" write {access}\n"));
     }
