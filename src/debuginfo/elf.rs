@@ -83,10 +83,14 @@ impl ElfFile {
         self.sections.iter().filter(|section| section.is_code() && !section.range.is_empty())
     }
 
+    /// Whether this is a separate debug file that has not met its image.
+    pub fn lacks_code(&self) -> bool {
+        self.code().next().is_some() && self.code().all(|section| section.data.is_none())
+    }
+
     /// Whether this is the separate debug file of `image`.
     pub fn describes(&self, image: &Self) -> bool {
-        self.code().next().is_some()
-            && self.code().all(|section| section.data.is_none())
+        self.lacks_code()
             && image.code().all(|section| section.data.is_some())
             && self.code().map(|section| &section.range).eq(image.code().map(|section| &section.range))
     }

@@ -7,7 +7,7 @@ use gimli::constants as dw;
 
 use super::lines::{LineTable, Place};
 use super::location::{Placement, placements};
-use super::tree::{Entry, Language, is_record};
+use super::tree::{Entry, is_record};
 use super::type_reader::TypeReader;
 use super::{FileId, Pc, Program, SourceFrame, TypeId, UnitId, names};
 
@@ -89,10 +89,9 @@ impl Program {
         Some(body)
     }
 
-    /// Whether the link address lies in a unit of assembly source.
-    pub fn is_assembly(&self, file: FileId, address: u32) -> bool {
-        let index = self.file(file).index();
-        index.unit_at(address).is_some_and(|unit| index.tree.units[unit as usize].language == Language::Assembly)
+    /// Whether the file has DWARF for any compiled function.
+    pub fn describes_functions(&self, file: FileId) -> bool {
+        self.file(file).index().has_functions()
     }
 
     /// The frames at `pc`, inlined ones first. Without DWARF, one frame from the symbol table.

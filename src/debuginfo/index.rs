@@ -26,6 +26,11 @@ pub struct Index {
 
 impl Index {
     pub fn read(file_name: &str, elf: &ElfFile) -> Self {
+        if elf.lacks_code() {
+            tracing::warn!(
+                "{file_name} has debug information but no code; give its stripped image with --symbols, too"
+            );
+        }
         let tree = Tree::read(file_name, elf);
         let (mut functions, mut units, mut statics) = (Vec::new(), Vec::new(), Vec::new());
         let mut externs = FxHashMap::default();
@@ -72,6 +77,10 @@ impl Index {
         let start = before.last().map(|(range, _)| range.start);
         let claims = &before[before.partition_point(|(range, _)| Some(range.start) < start)..];
         claims.iter().filter(move |(range, _)| range.contains(&address)).filter_map(|(_, die)| self.tree.entry(*die))
+    }
+
+    pub fn has_functions(&self) -> bool {
+        !self.functions.is_empty()
     }
 
     pub fn unit_at(&self, address: u32) -> Option<u32> {

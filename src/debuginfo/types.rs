@@ -101,6 +101,8 @@ impl TypeId {
     pub const OPAQUE: Self = Self(1);
     pub const CHAR: Self = Self(2);
     pub const UNSIGNED: Self = Self(3);
+    pub const FLOAT: Self = Self(4);
+    pub const DOUBLE: Self = Self(5);
 }
 
 pub struct TypeTable {
@@ -126,6 +128,8 @@ impl Default for TypeTable {
             ("?", 0, Kind::Opaque),
             ("char", 1, Kind::Base { kind: ScalarKind::Char, is_signed: true }),
             ("unsigned int", 4, Kind::Base { kind: ScalarKind::Integer, is_signed: false }),
+            ("float", 4, Kind::Base { kind: ScalarKind::Float, is_signed: true }),
+            ("double", 8, Kind::Base { kind: ScalarKind::Float, is_signed: true }),
         ] {
             table.intern(Type { name: name.into(), size, kind });
         }

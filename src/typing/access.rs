@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use iced_x86::Register;
+use iced_x86::{Mnemonic, Register};
 
 use super::fit::{Fit, Fitter, Probe, search};
 use super::frame::{Home, Origins};
@@ -21,6 +21,8 @@ const BYTE_ROUTINES: [&str; 7] = ["memcpy", "memmove", "mempcpy", "memset", "bco
 enum Rank {
     /// A `void *`, through which a byte is accessed.
     Untyped,
+    /// A use of an address of a global or a local, which may be reused for other things. It can only object.
+    Objection,
     Use,
     /// A `char *`, which may point to anything.
     Bytes,
@@ -50,19 +52,20 @@ impl Meanings<'_> {
             };
         };
         let Some(meaning) = self.address_meaning(index) else { return AccessType::default() };
-        let on_stack = meaning.pointers.iter().any(|it| matches!(it.base, Base::Stack(_)));
-        let is_slot = self.flow.symbols.is_on_stack(self.flow.symbols.resolve(address));
-        let role = if is_slot { Role::Local } else { Role::Element };
+        let on_stack = meaning.is_on_stack();
+        let role = if self.is_slot(address) { Role::Local } else { Role::Element };
         let unknown = AccessType { on_stack, role, ..AccessType::default() };
         let Some(probe) = Probe::of(instruction, writes, self.function.is_optimised()) else { return unknown };
         if self.function.signature().is_none_or(|it| it.is_folded) {
             return unknown;
         }
-        if self.is_bytewise(index, address, is_slot) {
-            let parts = (probe.size == 1).then_some(byte_part(TypeId::CHAR)).into_iter().collect();
+        if self.is_bytewise(index, address, probe.size) {
+            let parts = (probe.size == 1).then_some(whole(TypeId::CHAR, 1)).into_iter().collect();
             return AccessType { parts, role: Role::Element, bytewise: true, ..unknown };
         }
-        let Some(reading) = self.choose(self.readings(index, &meaning, probe)) else { return unknown };
+        let Some(reading) = self.choose(self.readings(index, &meaning, probe)) else {
+            return AccessType { parts: self.cast_to_float(&meaning, probe).into_iter().collect(), ..unknown };
+        };
         if self.suggests_cast(index, &reading) {
             return unknown;
         }
@@ -86,20 +89,22 @@ impl Meanings<'_> {
             fitter.in_object(ty, offset, &meaning.number.strides)
         });
         let named = global.map(|fit| Reading { fit, rank: Rank::Declaration, is_named: true, variable: None });
+        let is_anchored = meaning.number.is_fixed() || meaning.is_on_stack();
         let through = meaning.pointers.iter().filter_map(|pointer| match pointer.base {
             Base::Stack(base) => self.in_frame(index, base, &pointer.offset, &fitter),
-            Base::Object(target) => self.through(target, pointer, &fitter),
+            Base::Object(target) => self.through(target, pointer, is_anchored, &fitter),
         });
         named.into_iter().chain(through).collect()
     }
 
-    fn through(&self, target: TypeId, pointer: &Pointer, fitter: &Fitter) -> Option<Reading> {
+    fn through(&self, target: TypeId, pointer: &Pointer, is_anchored: bool, fitter: &Fitter) -> Option<Reading> {
         let (target, rank) = match self.function.program.scalar_kind(target) {
             // A byte at a fixed offset from a `void *` is a member of some structure that it is cast to.
             _ if target == TypeId::VOID && pointer.offset.is_fixed() && pointer.offset.constant != 0 => return None,
             _ if target == TypeId::VOID => (TypeId::CHAR, Rank::Untyped),
             Some(ScalarKind::Char) if pointer.is_weak => (target, Rank::Untyped),
             Some(ScalarKind::Char) => (target, Rank::Bytes),
+            _ if pointer.is_weak && is_anchored => (target, Rank::Objection),
             _ if pointer.is_weak => (target, Rank::Use),
             _ if pointer.offset.constant as u32 >= self.function.program.size_of(target) => (target, Rank::Neighbour),
             _ => (target, Rank::Declaration),
@@ -163,10 +168,9 @@ impl Meanings<'_> {
     }
 
     /// The outermost of the strongest readings, if they agree.
-    fn choose(&self, mut readings: Vec<Reading>) -> Option<Reading> {
-        let rank = readings.iter().map(|it| it.rank).max()?;
-        let has_bytes = readings.iter().any(|it| it.rank == Rank::Bytes);
-        readings.retain(|it| it.rank == rank);
+    fn choose(&self, readings: Vec<Reading>) -> Option<Reading> {
+        let rank = readings.iter().map(|it| it.rank).max().filter(|rank| *rank != Rank::Objection)?;
+        let (mut readings, weaker): (Vec<_>, Vec<_>) = readings.into_iter().partition(|it| it.rank == rank);
         let size = |reading: &Reading| self.function.program.size_of(reading.fit.object.0);
         let best = (0..readings.len()).max_by_key(|it| {
             let reading = &readings[*it];
@@ -177,26 +181,67 @@ impl Meanings<'_> {
             return Some(best);
         }
         // A `char *` to the inside of a wider scalar is taking it apart.
-        let is_taken_apart = has_bytes && best.fit.parts.iter().all(|part| part.size > 1 && !part.bit_field);
-        (!is_taken_apart && readings.iter().all(|other| other.fit.agrees_with(&best.fit))).then_some(best)
+        let is_taken_apart = weaker.iter().any(|it| it.rank == Rank::Bytes)
+            && best.fit.parts.iter().all(|part| part.size > 1 && !part.bit_field);
+        // An array is storage for a structure if anything suggests so.
+        let is_storage = best.fit.role == Role::Element
+            && weaker.iter().any(|it| it.fit.role == Role::Field && !it.fit.agrees_with(&best.fit));
+        (!is_taken_apart && !is_storage && readings.iter().all(|other| other.fit.agrees_with(&best.fit)))
+            .then_some(best)
     }
 
     /// Whether the access belongs to an inlined routine that sees its operand as bytes.
-    fn is_bytewise(&self, index: usize, address: Value, is_slot: bool) -> bool {
+    fn is_bytewise(&self, index: usize, address: Value, size: u32) -> bool {
         let function = self.function;
         let call = function.innermost_call[index];
         if call == 0 {
             return false;
         }
-        let is_bytes = |ty: TypeId| ty == TypeId::VOID || function.program.scalar_kind(ty) == Some(ScalarKind::Char);
         let name = function.body.calls[call].name.trim_start_matches('_');
-        if BYTE_ROUTINES.iter().any(|routine| name.strip_prefix("builtin_").unwrap_or(name) == *routine) {
-            let origins = self.flow.points[index].origins;
+        if BYTE_ROUTINES.contains(&name.strip_prefix("builtin_").unwrap_or(name)) {
             // The routine's own spills and counters are not what it copies.
-            return !is_slot || self.variables_at(origins, address).any(|(home, _)| home.variable.call != call);
+            let mut variables = self.variables_at(self.flow.points[index].origins, address);
+            return !self.is_slot(address) || variables.any(|(home, _)| home.variable.call != call);
         }
         let mut own = self.hints(address, index).filter(|hint| hint.evidence == Evidence::Variable(call)).peekable();
-        own.peek().is_some() && own.all(|hint| is_bytes(hint.target))
+        if own.peek().is_none() || !own.all(|hint| self.is_bytes(hint.target)) {
+            return false;
+        }
+        // A wider access through the only `void *` of a routine is a cast. With two of them it is a copy.
+        let parameters = function.body.variables.iter().filter(|it| it.call == call && it.is_parameter);
+        let buffers = parameters.filter(|it| function.pointee(it.ty).is_some_and(|target| self.is_bytes(target)));
+        let has_char_pointer = || {
+            self.hints(address, index).any(|it| it.evidence == Evidence::Variable(call) && it.target != TypeId::VOID)
+        };
+        size == 1 && has_char_pointer() || buffers.count() >= 2 && self.copies(index)
+    }
+
+    /// Whether the instruction only loads, or stores something other than a constant.
+    fn copies(&self, index: usize) -> bool {
+        let instruction = &self.function.graph.instructions[index];
+        let computes = instruction.rflags_modified() != 0 || instruction.mnemonic() == Mnemonic::Xchg;
+        !computes && self.flow.points[index].operands.stored.is_none_or(|value| value.as_constant().is_none())
+    }
+
+    fn is_bytes(&self, ty: TypeId) -> bool {
+        ty == TypeId::VOID || self.function.program.scalar_kind(ty) == Some(ScalarKind::Char)
+    }
+
+    fn is_slot(&self, address: Value) -> bool {
+        self.flow.symbols.is_on_stack(self.flow.symbols.resolve(address))
+    }
+
+    /// The x87 proves that its operand is a floating-point number, whatever pointer it is cast from.
+    /// A structure might hide a union there, so this goes for pointers to scalars and to `void` only.
+    fn cast_to_float(&self, meaning: &Meaning, probe: Probe) -> Option<Part> {
+        let is_plain = |pointer: &Pointer| {
+            matches!(pointer.base, Base::Object(ty) if ty == TypeId::VOID || self.function.program.scalar_kind(ty).is_some())
+                && pointer.offset.constant == 0
+        };
+        let ty =
+            [TypeId::FLOAT, TypeId::DOUBLE].into_iter().find(|ty| self.function.program.size_of(*ty) == probe.size)?;
+        (probe.is_float && !meaning.pointers.is_empty() && meaning.pointers.iter().all(is_plain))
+            .then_some(whole(ty, probe.size))
     }
 
     /// Whether the word that is moved contradicts the type of the place. `*(void **)object = next` shows in nothing else.
@@ -205,7 +250,9 @@ impl Meanings<'_> {
         let operands = self.flow.points[index].operands;
         let is_likely_place = match fit.role {
             Role::Element => true,
-            Role::Field => fit.object.1 == 0 && !reading.is_named || fit.parts.len() > 1,
+            Role::Field => {
+                fit.object.1 == 0 && !reading.is_named && !self.holds_addresses(fit.parts[0].ty) || fit.parts.len() > 1
+            }
             Role::Local | Role::Parameter => false,
         };
         if !is_likely_place || fit.parts.iter().any(|part| part.in_union) {
@@ -213,9 +260,10 @@ impl Meanings<'_> {
         }
         let targets: Vec<_> = match (operands.stored, operands.loaded) {
             (Some(stored), None) => {
-                let pointers = self.at(stored, index).map(|it| it.pointers).unwrap_or_default();
-                let whole = pointers.into_iter().filter(|it| !it.is_weak);
-                whole
+                let Some(meaning) = self.at(stored, index) else { return false };
+                let global = self.global_pointer(&meaning).map(|it| Pointer { base: Base::Object(TypeId::VOID), ..it });
+                let declared = meaning.pointers.into_iter().filter(|it| !it.is_weak).chain(global);
+                declared
                     .map(|it| match it.base {
                         Base::Object(ty) if it.offset.constant == 0 => ty,
                         _ => TypeId::VOID,
@@ -232,11 +280,23 @@ impl Meanings<'_> {
         !targets.is_empty() && !targets.iter().any(suits)
     }
 
+    /// Whether it is one of the integer types that programs convert pointers to.
+    fn holds_addresses(&self, ty: TypeId) -> bool {
+        ["unsigned int", "long", "unsigned long"].contains(&self.function.program.get(ty).name.as_str())
+    }
+
     /// What the word that an instruction loads points to. None if the passes have not got to its address.
-    pub fn loaded_targets(&self, index: usize) -> Option<Vec<TypeId>> {
+    pub fn loaded_pointers(&self, index: usize) -> Option<Vec<Pointer>> {
         let meaning = self.address_meaning(index)?;
-        let reading = self.choose(self.readings(index, &meaning, word_probe()));
-        Some(reading.map_or_else(Vec::new, |reading| self.targets_of(&reading.fit)))
+        let Some(Reading { fit, .. }) = self.choose(self.readings(index, &meaning, word_probe())) else {
+            return Some(Vec::new());
+        };
+        // A `T **` member mostly points at the link in a node, and the queue macros of BSD cast it to that node.
+        let is_link =
+            |target| fit.role == Role::Field && self.function.program.scalar_kind(target) == Some(ScalarKind::Pointer);
+        Some(
+            self.targets_of(&fit).into_iter().map(|it| Pointer { may_roam: !is_link(it), ..Pointer::to(it) }).collect(),
+        )
     }
 
     /// What the argument in a slot points to.
@@ -264,6 +324,6 @@ fn word_probe() -> Probe {
     Probe { size: POINTER_SIZE, is_float: false, writes: false, may_narrow: false }
 }
 
-fn byte_part(ty: TypeId) -> Part {
-    Part { offset: 0, size: 1, ty, bound: None, bit_field: false, in_union: false }
+fn whole(ty: TypeId, size: u32) -> Part {
+    Part { offset: 0, size, ty, bound: None, bit_field: false, in_union: false }
 }

@@ -5,13 +5,18 @@ use smallvec::SmallVec;
 
 use super::offset::Offset;
 use super::{Part, Role};
-use crate::debuginfo::{Kind, Leaf, Program, ScalarKind, TypeId};
+use crate::debuginfo::{Kind, Leaf, Member, Program, ScalarKind, TypeId};
 
 /// A longer array of `char` in a union is storage for other types, and no view of a word's bytes.
 const LARGEST_BYTE_VIEW: u32 = 8;
 /// No instruction moves more of a program's own data. `fxsave` and its like do not.
 const LARGEST_ACCESS: u32 = 32;
 const WORD: u32 = 4;
+const LARGEST_SMALL_HEADER: u32 = 8;
+/// How many elements away from its pointer an unrolled loop may reach.
+const UNROLLED_ELEMENTS: i64 = 8;
+/// Of a union, this many members are tried for an array.
+const MAX_UNION_MEMBERS: usize = 32;
 
 /// What an instruction reveals of the type of its operand.
 #[derive(Clone, Copy)]
@@ -123,7 +128,9 @@ impl Fitter<'_> {
         let is_inside = leaf.offset <= start && start + size <= leaf.offset + leaf.size;
         // Long scalars move in words, and so does a packed structure.
         let moves_words = size >= WORD || leaf.size > WORD && !is_inside;
-        let narrows = self.probe.may_narrow && matches!(kind, Some(ScalarKind::Integer | ScalarKind::Enum));
+        // A part of an element is more often a cast of the array.
+        let narrows =
+            self.probe.may_narrow && !leaf.in_array && matches!(kind, Some(ScalarKind::Integer | ScalarKind::Enum));
         let ends_extended_float =
             kind == Some(ScalarKind::Float) && leaf.size > 2 * WORD && start == leaf.offset + 2 * WORD;
         covers || leaf.bit_field || moves_words || narrows || ends_extended_float
@@ -163,7 +170,7 @@ impl Fitter<'_> {
             }
             Kind::Record(record) => {
                 let flexible = self.program.flexible_member(record);
-                let holds = |it: &&crate::debuginfo::Member| {
+                let holds = |it: &&Member| {
                     it.bits.is_none() && it.offset <= offset && (offset - it.offset < it.size || Some(*it) == flexible)
                 };
                 let mut members = record.members.iter().filter(holds).take(MAX_UNION_MEMBERS);
@@ -181,10 +188,16 @@ impl Fitter<'_> {
         if self.program.scalar_kind(target).is_some() {
             return self.through_scalar_pointer(target, offset, may_roam).filter(|_| inner_strides.is_empty());
         }
-        let walks = inner_strides.len() < offset.strides.len();
+        let is_extensible =
+            matches!(&self.program.get(target).kind, Kind::Record(it) if self.program.flexible_member(it).is_some());
+        let walks = inner_strides.len() < offset.strides.len() && !is_extensible;
+        let inner_strides = if walks { inner_strides } else { offset.strides.clone() };
         let inner = Offset { strides: inner_strides, ..offset.clone() };
-        if walks && (-(size as i64)..0).contains(&offset.constant.into()) {
-            return self.in_object(target, size.wrapping_add_signed(offset.constant), &inner.strides);
+        // Past a small header, an array of something else may follow with the header's stride.
+        let reach = if size > LARGEST_SMALL_HEADER { UNROLLED_ELEMENTS } else { 1 };
+        let (constant, size) = (i64::from(offset.constant), i64::from(size));
+        if walks && (-reach * size..reach * size).contains(&constant) && !(0..size).contains(&constant) {
+            return self.in_object(target, constant.rem_euclid(size) as u32, &inner.strides);
         }
         let fit_at = |at: i32| self.in_object(target, u32::try_from(at).ok()?, &inner.strides);
         search(&inner, fit_at).or_else(|| self.along_members(target, &inner))
@@ -194,7 +207,9 @@ impl Fitter<'_> {
         /// A larger constant is more likely the address of another object.
         const FARTHEST_ELEMENT: u32 = 0x4000;
         let size = self.program.size_of(target);
-        let is_near = may_roam && (size == 1 || offset.constant.unsigned_abs() < FARTHEST_ELEMENT);
+        // A fixed step back is `container_of`, or the header of a block.
+        let steps_back = offset.constant < 0 && offset.is_fixed();
+        let is_near = may_roam && (size == 1 || offset.constant.unsigned_abs() < FARTHEST_ELEMENT && !steps_back);
         if !is_near && offset.constant as u32 >= size {
             return None;
         }
@@ -222,9 +237,6 @@ impl Fitter<'_> {
         Some(Fit { role: Role::Element, ..fit })
     }
 }
-
-/// Of a union, this many members are tried for an array.
-const MAX_UNION_MEMBERS: usize = 32;
 
 /// Finds the array that an indexed access means, given the fit at each constant.
 ///

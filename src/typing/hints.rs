@@ -152,7 +152,9 @@ impl<'a> HintCollector<'a> {
     }
 
     fn add_use(&mut self, index: usize, value: Option<Value>, target: Option<TypeId>, symbols: &Symbols) {
-        if let (Some(value), Some(target)) = (value.map(|it| symbols.resolve(it)).filter(|it| it.scale != 0), target) {
+        if let (Some(value), Some(target)) =
+            (value.map(|it| symbols.resolve(it)).filter(|it| may_be_address(*it)), target)
+        {
             let hint = Hint { target, offset: value.offset, evidence: Evidence::Use, span: index..index + 1 };
             self.hints.entry((value.symbol, value.scale)).or_default().push(hint);
         }

@@ -36,7 +36,7 @@ pub struct Pointer {
 }
 
 impl Pointer {
-    fn to(target: TypeId) -> Self {
+    pub fn to(target: TypeId) -> Self {
         Self { base: Base::Object(target), offset: Offset::default(), is_weak: false, may_roam: true }
     }
 
@@ -74,6 +74,10 @@ impl Meaning {
             }
             None => self.pointers.push(pointer),
         }
+    }
+
+    pub fn is_on_stack(&self) -> bool {
+        self.pointers.iter().any(|it| matches!(it.base, Base::Stack(_)))
     }
 
     fn is_null(&self) -> bool {
@@ -120,7 +124,7 @@ impl<'a> Meanings<'a> {
         let targets = |targets: Vec<TypeId>| Meaning::pointing(targets.into_iter().map(Pointer::to));
         Some(match self.flow.symbols.definition(symbol) {
             Definition::Entry(Cell::Slot(address)) => targets(self.argument_targets(address)),
-            Definition::Load(index) => targets(self.loaded_targets(index)?),
+            Definition::Load(index) => Meaning::pointing(self.loaded_pointers(index)?),
             Definition::Call(index) => targets(self.returned_targets(index, routines)?),
             Definition::Sum(index, a, b) => self.sum((a, self.at(a, index)?), (b, self.at(b, index)?)),
             Definition::Choice(from, a, b) => {
@@ -161,7 +165,7 @@ impl<'a> Meanings<'a> {
             meaning.pointers.iter().chain(whole).any(|it| !it.is_weak)
         };
         let indexed = |base: &Meaning, index: &Meaning| -> SmallVec<_> {
-            base.pointers.iter().map(|it| it.at(it.offset.clone().add(&index.number))).collect()
+            base.pointers.iter().map(|it| self.indexed(it, &index.number)).collect()
         };
         let pointers = match (is_declared(a, &first), is_declared(b, &second)) {
             (true, false) => indexed(&first, &second),
@@ -171,6 +175,17 @@ impl<'a> Meanings<'a> {
             _ => SmallVec::new(),
         };
         Meaning { pointers, number: first.number.add(&second.number) }
+    }
+
+    fn indexed(&self, pointer: &Pointer, index: &Offset) -> Pointer {
+        let size = match pointer.base {
+            Base::Object(ty) => self.function.program.size_of(ty),
+            Base::Stack(_) => 0,
+        };
+        // Where a loop over whole objects starts does not matter.
+        let is_whole = |bytes: u32| size > 1 && bytes.is_multiple_of(size);
+        let counts_objects = index.strides.iter().all(|it| is_whole(*it)) && is_whole(index.constant.unsigned_abs());
+        pointer.at(pointer.offset.clone().varying_as(index).plus(if counts_objects { 0 } else { index.constant }))
     }
 
     fn merge(&self, inputs: &[Input]) -> Option<Meaning> {
@@ -210,7 +225,7 @@ impl<'a> Meanings<'a> {
         !a.is_null() && distance < LOWEST_ADDRESS * 16 && (b.number.constant as u32) >= LOWEST_ADDRESS
     }
 
-    fn global_pointer(&self, meaning: &Meaning) -> Option<Pointer> {
+    pub fn global_pointer(&self, meaning: &Meaning) -> Option<Pointer> {
         let (ty, offset) = self.function.global_at(meaning.number.constant)?;
         let offset = Offset { constant: offset as i32, ..meaning.number.clone() };
         Some(Pointer { offset, may_roam: false, ..Pointer::to(ty) })
@@ -285,13 +300,12 @@ impl<'a> Meanings<'a> {
         let is_anchored = self.is_anchored(value);
         let all = self.flow.hints.get(&(value.symbol, value.scale));
         all.into_iter().flatten().filter(move |hint| {
+            let is_passed = || self.function.graph.always_passes(index, hint.span.start);
             if !is_anchored {
-                return self.function.graph.always_passes(index, hint.span.start);
+                return is_passed();
             }
-            let size = self.function.program.size_of(hint.target).max(1);
-            hint.evidence != Evidence::Use
-                && hint.span.contains(&index)
-                && (value.offset.wrapping_sub(hint.offset) as u32) < size
+            (value.offset.wrapping_sub(hint.offset) as u32) < self.function.program.size_of(hint.target).max(1)
+                && if hint.evidence == Evidence::Use { is_passed() } else { hint.span.contains(&index) }
         })
     }
 

@@ -134,8 +134,9 @@ impl Typing {
         let routines = self.routines.entry(file).or_insert_with(|| Routines::new(program.clone(), file));
         let routine = routines.covering(address)?;
         let instructions = routines.decode(&routine.code);
+        // Where compiled code has DWARF, the rest is assembly or as good as that.
         let compiled =
-            routine.signature.is_some() || !program.is_assembly(file, address) && !looks_like_assembly(&instructions);
+            routine.signature.is_some() || !program.describes_functions(file) && !looks_like_assembly(&instructions);
         let sites = compiled.then(|| analyse(program, routines, &routine, instructions)).flatten();
         let function = Rc::new(Analysed { compiled, sites: sites.unwrap_or_default() });
         self.analysed.extend(routine.code.iter().map(|code| ((file, code.start), (code.end, function.clone()))));

@@ -44,6 +44,11 @@ KEEP void walk_backwards(int n) {
 // all: short
 KEEP int index_pointer(struct task *tasks, int i) { return tasks[i].priority; }
 
+// all: short
+KEEP void loop_from_second(struct task *tasks, int n) {
+    for (int i = 1; i < n; i++) tasks[i].priority = opaque(i);
+}
+
 // has: Element task.name[0]: char
 KEEP int index_member(struct task *t, int i) { return t->name[i]; }
 
@@ -203,7 +208,7 @@ KEEP void in_aligned_storage(void) { ((struct link *)storage.bytes)->prev = 0; }
 // only:
 KEEP void wide_through_bytes(char *p) { *(int *)(p + 4) = 1; }
 
-// only:
+// all: float
 KEEP float float_through_int(int *p) { return *(float *)p * 2; }
 
 // only: link *
@@ -218,6 +223,25 @@ KEEP void *cast_in_one_branch(void *object, int is_link) {
     struct { int a; struct task *b; } *other = object;
     escape(other);
     return other->b;
+}
+
+// only:
+KEEP int size_before_block(struct task **block) { return ((int *)block)[-1]; }
+
+struct queue { struct link *first, **last; };
+
+// only: link **
+KEEP void *last_of_bsd_queue(struct queue *q) { return ((struct queue *)q->last)->last; }
+
+unsigned words[16];
+
+KEEP void take_link(struct link *l) {}
+
+// only: link *
+KEEP void in_array_of_words(int i) {
+    struct link *l = (struct link *)&words[i];
+    l->next = 0;
+    take_link(l);
 }
 
 static inline __attribute__((always_inline)) void copy_words(void *to, const void *from) {
