@@ -3,6 +3,7 @@
 mod support;
 
 mod configuration;
+mod csmith;
 mod drop_in;
 mod fuzz;
 mod gdb;
