@@ -4,16 +4,14 @@
  */
 
 #define ROM_BASE 0xf0000
-#define STACK_TOP 0x6f00
-#define BOOT_SECTOR 0x7c00
 #define CR0_PE_ET 0x11
 
-        .globl  start_kernel, start_boot_sector, parameters
+        .globl  start_protected_mode, start_real_mode, parameters
         .text
         .code16
 
 /* Enters a kernel in protected mode, with flat segments, paging off and interrupts off. */
-start_kernel:
+start_protected_mode:
         lgdtl   %cs:qemu_gdt_pointer
         cmpb    $0, %cs:like_grub
         je      1f
@@ -28,17 +26,21 @@ start_kernel:
 2:      movw    $0x18, %cx
         ljmpl   $0x10, $ROM_BASE + enter_kernel
 
-/* Enters the sector at 0:0x7c00 with the number of its drive in dl. */
-start_boot_sector:
-        xorw    %ax, %ax
+/* Enters a boot sector, or the real-mode part of a kernel. */
+start_real_mode:
+        movw    %cs:data_segment, %ax
         movw    %ax, %ds
         movw    %ax, %es
+        movw    %ax, %fs
+        movw    %ax, %gs
         movw    %ax, %ss
-        movl    $STACK_TOP, %esp
+        movl    %cs:stack_top, %esp
         movl    %cs:boot_drive, %edx
         movw    $0xaa55, %ax
+        cmpb    $0, %cs:interrupts_on
+        je      1f
         sti
-        ljmp    $0, $BOOT_SECTOR
+1:      ljmp    *%cs:entry
 
         .code32
 enter_kernel:
@@ -47,12 +49,10 @@ enter_kernel:
         movl    %ecx, %fs
         movl    %ecx, %gs
         movl    %ecx, %ss
-        /* The specifications promise no stack, but loaders leave one and some kernels use it. */
-        movl    $STACK_TOP, %esp
+        movl    ROM_BASE + stack_top, %esp
         movl    ROM_BASE + kernel_eax, %eax
         movl    ROM_BASE + kernel_ebx, %ebx
-        movl    ROM_BASE + kernel_esi, %esi
-        jmp     *ROM_BASE + kernel_entry
+        jmp     *ROM_BASE + entry
 
 /* QEMU has code at 0x08 and data at 0x10. GRUB's table starts one entry earlier. */
         .balign 8
@@ -71,12 +71,11 @@ grub_gdt_pointer:
         .word   gdt_end - grub_gdt - 1
         .long   ROM_BASE + grub_gdt
 
-/* The host fills these in. */
+/* The host fills these in. The last three have one name for each of the two entries. */
         .balign 4
 parameters:
-kernel_entry:   .long 0
-kernel_eax:     .long 0
-kernel_ebx:     .long 0
-kernel_esi:     .long 0
-like_grub:      .long 0
-boot_drive:     .long 0
+entry:                          .long 0
+stack_top:                      .long 0
+kernel_eax: data_segment:       .long 0
+kernel_ebx: boot_drive:         .long 0
+like_grub:  interrupts_on:      .long 0

@@ -1,5 +1,5 @@
 /* The stubs as one flat image. Addresses are offsets in segment 0xf000; `firmware/rom.rs` puts it there. */
-ENTRY(start_boot_sector)
+ENTRY(start_real_mode)
 SECTIONS {
     . = 0x1000;
     .rom : { *(.directory) *(.text) }

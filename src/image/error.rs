@@ -29,7 +29,7 @@ pub enum Defect {
     BadGzip(io::Error),
     #[error("the file is truncated: it has {size} bytes, but its {part} ends at byte {needed}")]
     Truncated { part: &'static str, needed: u64, size: usize },
-    #[error("it is a 64-bit ELF file; only 32-bit x86 (i386) kernels can run")]
+    #[error("it is 64-bit; only 32-bit x86 (i386) kernels can run")]
     SixtyFourBit,
     #[error("it is an ELF file for {0}, not for 32-bit x86 (i386)")]
     NotX86(&'static str),
@@ -47,6 +47,8 @@ pub enum Defect {
     BadHeader(&'static str),
     #[error("its Multiboot header requires {0}, which this loader lacks")]
     UnsupportedRequest(String),
+    #[error("it uses the Linux boot protocol, but is no bzImage of version 2.02 or later")]
+    UnsupportedLinux,
     #[error("it is no ELF file, and its Multiboot header gives no load addresses")]
     NoLoadAddresses,
     #[error("its ELF headers are damaged: {0}")]

@@ -102,7 +102,7 @@ impl Header {
                     Self { protocol: signature.protocol, entry: None, video: None, offset, addresses: None };
                 match signature.protocol {
                     Protocol::Multiboot1 => header.read_fields(bytes)?,
-                    Protocol::Multiboot2 => header.read_tags(bytes)?,
+                    _ => header.read_tags(bytes)?,
                 }
                 return Ok(header);
             }

@@ -3,6 +3,9 @@
 mod elf;
 mod error;
 mod header;
+mod linux;
+#[cfg(test)]
+pub mod tests;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -27,6 +30,8 @@ const GZIP_MAGIC: [u8; 3] = [0x1f, 0x8b, 0x08];
 pub enum Protocol {
     Multiboot1,
     Multiboot2,
+    /// The entry address is that of the real-mode part.
+    Linux,
 }
 
 /// A run of memory that starts with bytes of the file and ends in zeros.
@@ -75,7 +80,7 @@ impl Kernel {
     pub fn from_bytes(path: &Path, bytes: Arc<[u8]>) -> Result<Self, ImageError> {
         let path = path.to_owned();
         match layout(&bytes) {
-            Ok((Header { protocol, video, .. }, segments, entry)) => {
+            Ok(Layout { protocol, segments, entry, video }) => {
                 Ok(Self { path, protocol, segments, entry, video, bytes })
             }
             Err(defect) => Err(ImageError { path, defect }),
@@ -134,9 +139,20 @@ fn read_limited(source: impl Read, expected: u64, failed: impl Fn(io::Error) -> 
     if size as u64 > MAX_IMAGE_SIZE { Err(Defect::TooLarge) } else { Ok(bytes) }
 }
 
-fn layout(bytes: &[u8]) -> Result<(Header, Vec<Segment>, Phys), Defect> {
+/// What the headers of a file say about loading it.
+struct Layout {
+    protocol: Protocol,
+    segments: Vec<Segment>,
+    entry: Phys,
+    video: Option<VideoMode>,
+}
+
+fn layout(bytes: &[u8]) -> Result<Layout, Defect> {
     if bytes.is_empty() {
         return Err(Defect::Empty);
+    }
+    if linux::is_linux(bytes) {
+        return linux::layout(bytes);
     }
     // The ELF header is judged first: "64-bit" or "truncated" explains more than "no Multiboot header".
     let elf = elf::is_elf(bytes).then(|| elf::Elf::parse(bytes)).transpose()?;
@@ -150,7 +166,7 @@ fn layout(bytes: &[u8]) -> Result<(Header, Vec<Segment>, Phys), Defect> {
     if segments.is_empty() {
         return Err(Defect::NothingToLoad);
     }
-    Ok((header, segments, entry))
+    Ok(Layout { protocol: header.protocol, segments, entry, video: header.video })
 }
 
 /// The bytes `start..start + len` of a file of `size` bytes, which hold its `part`.

@@ -7,6 +7,8 @@ mod csmith;
 mod drop_in;
 mod fuzz;
 mod gdb;
+mod kernels;
+mod pc;
 mod replay;
 mod reports;
 mod run;

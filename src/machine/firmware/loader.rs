@@ -8,7 +8,7 @@ use goblin::elf32::section_header::SIZEOF_SHDR;
 use super::memory::{self, Bus, EBDA, EXTENDED_MEMORY};
 use super::record::Record;
 use super::rom::Handoff;
-use super::{BootError, BootSpec, Loader, multiboot1, multiboot2};
+use super::{BootError, BootSpec, Loader, linux, multiboot1, multiboot2};
 use crate::address::PAGE_SIZE;
 use crate::image::{Kernel, Protocol, VideoMode};
 use crate::machine::board::{Board, pci, vga};
@@ -48,9 +48,9 @@ impl Sections {
 }
 
 /// Hands out the memory above the kernel, page by page.
-pub struct Placer<'a> {
-    pub ram: &'a mut Ram,
-    pub next: u64,
+struct Placer<'a> {
+    ram: &'a mut Ram,
+    next: u64,
 }
 
 impl Placer<'_> {
@@ -61,7 +61,7 @@ impl Placer<'_> {
         Ok(())
     }
 
-    pub fn place(&mut self, name: &str, bytes: &[u8]) -> Result<Range<u32>, BootError> {
+    fn place(&mut self, name: &str, bytes: &[u8]) -> Result<Range<u32>, BootError> {
         let (start, end) = (self.next, self.next + bytes.len() as u64);
         self.check(name, end)?;
         self.ram.put(start as u32, bytes);
@@ -75,6 +75,7 @@ pub fn load(kernel: &Kernel, spec: &BootSpec, board: &mut Board, ram: &mut Ram) 
     let (usual_loader, magic, build): (_, _, fn(&Loaded, &Ram, u32) -> Record) = match kernel.protocol {
         Protocol::Multiboot1 => (Loader::Qemu, multiboot1::MAGIC, multiboot1::build),
         Protocol::Multiboot2 => (Loader::Grub, multiboot2::MAGIC, multiboot2::build),
+        Protocol::Linux => return linux::prepare(kernel.entry, placer.next, spec, placer.ram),
     };
     let loader = spec.loader.unwrap_or(usual_loader);
 
@@ -109,7 +110,7 @@ pub fn load(kernel: &Kernel, spec: &BootSpec, board: &mut Board, ram: &mut Ram) 
         placer.ram.put(INFORMATION, information);
         INFORMATION
     };
-    Ok(Handoff::Kernel { entry: kernel.entry.0, eax: magic, ebx, esi: 0, loader })
+    Ok(Handoff::ProtectedMode { entry: kernel.entry.0, eax: magic, ebx, loader })
 }
 
 fn load_segments<'a>(kernel: &Kernel, ram: &'a mut Ram) -> Result<Placer<'a>, BootError> {

@@ -5,6 +5,7 @@
 
 mod acpi;
 pub(super) mod bios;
+mod linux;
 mod loader;
 mod memory;
 mod mp_table;
@@ -26,7 +27,7 @@ use memory::Bus;
 use rom::Handoff;
 pub use spec::{BootError, BootSpec, DEFAULT_MEMORY, DiskSpec, Loader, MAX_MEMORY, MIN_MEMORY, Module};
 
-const BOOT_SECTOR: u32 = 0x7c00;
+const BOOT_SECTOR: u16 = 0x7c00;
 
 /// A machine whose next instruction is the firmware's first.
 pub fn power_on(spec: &BootSpec) -> Result<(Cpu, Ram, Board), BootError> {
@@ -64,8 +65,15 @@ fn load_boot_sector(spec: &BootSpec, board: &mut Board, ram: &mut Ram) -> Result
     for drive in [bios::disk::FIRST_HARD_DISK, bios::disk::FLOPPY] {
         let sector = bios::disk::drive(board, drive).and_then(|disk| disk.read(0, 1));
         if let Some(sector) = sector.filter(|sector| disk::is_bootable(sector)) {
-            ram.put(BOOT_SECTOR, sector);
-            return Ok(Handoff::BootSector { drive });
+            ram.put(BOOT_SECTOR.into(), sector);
+            return Ok(Handoff::RealMode {
+                cs: 0,
+                ip: BOOT_SECTOR,
+                ds: 0,
+                sp: rom::STACK_TOP,
+                dl: drive,
+                interrupts: true,
+            });
         }
     }
     Err(BootError::NotBootable(first.path.clone()))

@@ -16,14 +16,17 @@ const ACPI_POINTER_OFFSET: u32 = 0x5800;
 const BIOS32_OFFSET: u32 = 0x5900;
 const RESET_VECTOR_OFFSET: u32 = 0xfff0;
 
+/// Multiboot promises no stack, but loaders leave one and some kernels use it. This is where SeaBIOS has it.
+pub const STACK_TOP: u16 = 0x6f00;
+
 const FAR_JUMP: u8 = 0xea;
 const MODEL_PC_AT: u8 = 0xfc;
 
 /// The words of `directory.S`.
 #[derive(Clone, Copy)]
 enum Symbol {
-    StartKernel,
-    StartBootSector,
+    StartProtectedMode,
+    StartRealMode,
     Parameters,
     Bios32Entry,
     Reset,
@@ -46,8 +49,21 @@ impl Symbol {
 
 /// What the firmware starts, once it is in memory.
 pub enum Handoff {
-    Kernel { entry: u32, eax: u32, ebx: u32, esi: u32, loader: Loader },
-    BootSector { drive: u8 },
+    ProtectedMode {
+        entry: u32,
+        eax: u32,
+        ebx: u32,
+        loader: Loader,
+    },
+    /// All data segments and the stack get `ds`.
+    RealMode {
+        cs: u16,
+        ip: u16,
+        ds: u16,
+        sp: u16,
+        dl: u8,
+        interrupts: bool,
+    },
 }
 
 /// The real-mode interrupt vector table.
@@ -68,10 +84,13 @@ pub fn install(ram: &mut Ram, handoff: &Handoff) -> Cpu {
     ram.put(ROM + RESET_VECTOR_OFFSET, reset.string("01/01/25").u8(MODEL_PC_AT));
 
     let (start, parameters) = match *handoff {
-        Handoff::Kernel { entry, eax, ebx, esi, loader } => {
-            (Symbol::StartKernel, [entry, eax, ebx, esi, (loader == Loader::Grub).into(), 0])
+        Handoff::ProtectedMode { entry, eax, ebx, loader } => {
+            (Symbol::StartProtectedMode, [entry, STACK_TOP.into(), eax, ebx, (loader == Loader::Grub).into()])
         }
-        Handoff::BootSector { drive } => (Symbol::StartBootSector, [0, 0, 0, 0, 0, drive.into()]),
+        Handoff::RealMode { cs, ip, ds, sp, dl, interrupts } => {
+            let entry = u32::from(cs) << 16 | u32::from(ip);
+            (Symbol::StartRealMode, [entry, sp.into(), ds.into(), dl.into(), interrupts.into()])
+        }
     };
     ram.put(Symbol::Parameters.address(), parameters.into_iter().fold(Record::new(), Record::u32));
     Cpu::real_mode(SEGMENT, start.offset())
