@@ -11,6 +11,10 @@ use super::tree::{Entry, is_record};
 use super::type_reader::TypeReader;
 use super::{FileId, Pc, Program, SourceFrame, TypeId, UnitId, names};
 
+/// Entries can share one long list, so a small file can describe a huge function. The rest is ignored.
+const MAX_BODY_SIZE: usize = 1 << 20;
+const MAX_PARAMETERS: usize = 64;
+
 /// What a caller needs to know of a function.
 pub struct Signature {
     pub unit: UnitId,
@@ -34,11 +38,14 @@ pub struct Body {
     /// The function itself, then the inlined calls, each after its caller.
     pub calls: Vec<Call>,
     pub variables: Vec<Variable>,
+    /// How many ranges and placements were read.
+    size: usize,
 }
 
 pub struct Call {
     pub name: String,
     pub code: Rc<[Range<u32>]>,
+    pub returns: TypeId,
     /// It is a constructor or an assignment operator.
     pub is_copy_operation: bool,
 }
@@ -73,7 +80,7 @@ impl Program {
             entry,
             returns: reader.type_of(&function),
             never_returns: function.origins().any(|it| it.flag(dw::DW_AT_noreturn)),
-            parameters: parameters.map(|it| read_variable(reader, &it, 0, &scope)).collect(),
+            parameters: parameters.take(MAX_PARAMETERS).map(|it| read_variable(reader, &it, 0, &scope)).collect(),
             frame_base: placements(&function, dw::DW_AT_frame_base),
             by_clang: by_clang(&function),
             is_optimised: is_optimised(&function),
@@ -84,7 +91,7 @@ impl Program {
 
     pub fn body(&self, file: FileId, address: u32) -> Option<Body> {
         let function = self.file(file).index().functions_at(address).next()?;
-        let mut body = Body { calls: Vec::new(), variables: Vec::new() };
+        let mut body = Body::default();
         body.add_call(TypeReader::new(self, file), &function);
         Some(body)
     }
@@ -166,15 +173,21 @@ impl Body {
             .is_some_and(|class| names::without_template_arguments(&class) == names::without_template_arguments(&name));
         let code: Rc<[_]> = call.ranges().into();
         let is_copy_operation = constructs || name.starts_with("operator=") && !name.starts_with("operator==");
-        self.calls.push(Call { name, code: code.clone(), is_copy_operation });
+        self.calls.push(Call { name, code: code.clone(), returns: reader.type_of(call), is_copy_operation });
         self.add_scope(reader, call, self.calls.len() - 1, &code);
     }
 
     fn add_scope(&mut self, reader: TypeReader, scope: &Entry, call: usize, code: &Rc<[Range<u32>]>) {
+        self.size += code.len();
         for child in scope.children() {
+            if self.size > MAX_BODY_SIZE {
+                return;
+            }
             match child.tag() {
                 dw::DW_TAG_variable | dw::DW_TAG_formal_parameter => {
-                    self.variables.push(read_variable(reader, &child, call, code));
+                    let variable = read_variable(reader, &child, call, code);
+                    self.size += variable.placements.len() + code.len();
+                    self.variables.push(variable);
                 }
                 dw::DW_TAG_GNU_formal_parameter_pack => self.add_scope(reader, &child, call, code),
                 dw::DW_TAG_lexical_block => self.add_scope(reader, &child, call, &child.ranges().into()),

@@ -10,6 +10,9 @@ use super::elf::{Bytes, ElfFile};
 use super::location::static_address;
 use super::tree::{Die, Entry, Language, Tree, is_record};
 
+/// Code past this many ranges in one file is taken to have no DWARF.
+const MAX_CODE_RANGES: usize = 1 << 22;
+
 pub struct Index {
     pub tree: Tree,
     /// The code of compiled functions, by address.
@@ -44,6 +47,7 @@ impl Index {
             let Some(entry) = wanted.then(|| tree.entry(die)).flatten() else { continue };
             let is_declaration = entry.flag(dw::DW_AT_declaration);
             match tag {
+                dw::DW_TAG_compile_unit | dw::DW_TAG_subprogram if functions.len() + units.len() > MAX_CODE_RANGES => {}
                 dw::DW_TAG_compile_unit => units.extend(code(&entry).map(|range| (range, die.unit))),
                 dw::DW_TAG_subprogram if entry.unit.language == Language::Assembly => {}
                 dw::DW_TAG_subprogram => functions.extend(code(&entry).map(|range| (range, die))),

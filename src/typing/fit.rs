@@ -15,8 +15,8 @@ const WORD: u32 = 4;
 const LARGEST_SMALL_HEADER: u32 = 8;
 /// How many elements away from its pointer an unrolled loop may reach.
 const UNROLLED_ELEMENTS: i64 = 8;
-/// Of a union, this many members are tried for an array.
-const MAX_UNION_MEMBERS: usize = 32;
+/// Nested unions have many members at one offset. This many are tried for an array.
+const MAX_MEMBERS_TRIED: u32 = 256;
 
 /// What an instruction reveals of the type of its operand.
 #[derive(Clone, Copy)]
@@ -71,7 +71,7 @@ impl Fitter<'_> {
     /// The access at `offset` in one object of `ty`, where arrays within it must account for all `strides`.
     pub fn in_object(&self, ty: TypeId, offset: u32, strides: &[u32]) -> Option<Fit> {
         let program = self.program;
-        let starts_array = self.indexes(ty, offset, strides)?;
+        let starts_array = self.indexes(ty, offset, strides, &mut { MAX_MEMBERS_TRIED })?;
         let (holder, inner) = self.flexible_element(ty, offset).unwrap_or((ty, offset));
         let end = inner.checked_add(self.probe.size)?;
         let mut leaves = program.leaves(holder, inner..end);
@@ -157,7 +157,8 @@ impl Fitter<'_> {
     }
 
     /// None unless each stride steps through an array around `offset`. Else whether it lies in their first elements.
-    fn indexes(&self, ty: TypeId, offset: u32, strides: &[u32]) -> Option<bool> {
+    fn indexes(&self, ty: TypeId, offset: u32, strides: &[u32], tries: &mut u32) -> Option<bool> {
+        *tries = tries.checked_sub(1)?;
         if strides.is_empty() {
             return Some(true);
         }
@@ -166,15 +167,20 @@ impl Fitter<'_> {
                 let size = self.program.size_of(*element);
                 let index = offset.checked_div(size).filter(|index| index < count || *count == 0)?;
                 let left: SmallVec<[u32; 3]> = strides.iter().copied().filter(|it| !it.is_multiple_of(size)).collect();
-                Some(self.indexes(*element, offset % size, &left)? && (index == 0 || left.len() == strides.len()))
+                Some(
+                    self.indexes(*element, offset % size, &left, tries)? && (index == 0 || left.len() == strides.len()),
+                )
             }
             Kind::Record(record) => {
                 let flexible = self.program.flexible_member(record);
                 let holds = |it: &&Member| {
                     it.bits.is_none() && it.offset <= offset && (offset - it.offset < it.size || Some(*it) == flexible)
                 };
-                let mut members = record.members.iter().filter(holds).take(MAX_UNION_MEMBERS);
-                members.find_map(|it| self.indexes(it.ty, offset - it.offset, strides))
+                record
+                    .members
+                    .iter()
+                    .filter(holds)
+                    .find_map(|it| self.indexes(it.ty, offset - it.offset, strides, tries))
             }
             _ => None,
         }

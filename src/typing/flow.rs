@@ -212,6 +212,7 @@ impl Solver<'_> {
             | Definition::Choice(index, ..) => Some((graph.place_of(index), true)),
             _ => None,
         });
-        Some(Flow { symbols, order, points, merges, hints: collector.finish(), escaped: self.machine.escaped })
+        let hints = collector.finish(&symbols);
+        Some(Flow { symbols, order, points, merges, hints, escaped: self.machine.escaped })
     }
 }

@@ -123,7 +123,7 @@ pub fn parameter_cell(routine: &Routine, parameter: &Variable) -> Option<Cell> {
             if routine.prologue.sets_frame_pointer {
                 registers[EBP] = entry_esp.plus(-WORD);
             }
-            let steady_esp = entry_esp.plus(routine.prologue.size.wrapping_neg());
+            let steady_esp = entry_esp.plus(routine.prologue.excess.wrapping_sub(routine.prologue.size));
             let slot = Origins::new(Some(signature), registers, steady_esp, routine.entry).address(address)?;
             is_argument(slot).then_some(Cell::Slot(slot))
         }

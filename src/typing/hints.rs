@@ -12,7 +12,7 @@ use super::flow::Point;
 use super::frame::parameter_cell;
 use super::meaning::LOWEST_ADDRESS;
 use super::transfer::Interpreter;
-use super::value::{Cell, EAX, ESP, State, Symbol, Symbols, Value, WORD, is_argument};
+use super::value::{Birth, Cell, Definition, EAX, ESP, State, Symbol, Symbols, Value, WORD, is_argument};
 use crate::debuginfo::{Expression, Kind, Location, Origin, POINTER_SIZE, Placement, TypeId, Variable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,7 +160,21 @@ impl<'a> HintCollector<'a> {
         }
     }
 
-    pub fn finish(self) -> Hints {
+    /// Adds what inlined calls return, which DWARF gives no place. If the last instruction of one
+    /// rounds down to a block that can hold its result's type, as `current()` does, that is the result.
+    pub fn finish(mut self, symbols: &Symbols) -> Hints {
+        let function = self.function;
+        for call in function.body.calls.iter().skip(1) {
+            let last = call.code.iter().filter_map(|code| function.graph.indices_in(code).last()).max();
+            if let Some(index) = last
+                && let Some(result) = symbols.born(Birth::Result(index))
+                && let Definition::Masked(_, mask @ ..0) = symbols.definition(result)
+                && let Some(target) = function.pointee(call.returns)
+                && function.program.size_of(target) <= 1 << mask.trailing_zeros()
+            {
+                self.add_use(index, Some(Value::of(result)), Some(target), symbols);
+            }
+        }
         self.hints
     }
 }

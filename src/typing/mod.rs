@@ -36,6 +36,9 @@ use graph::Graph;
 use meaning::Meanings;
 use routine::{Routine, Routines, looks_like_assembly};
 
+/// A function is not analysed if its instructions times its variables exceed this.
+const MAX_WORK: usize = 1 << 28;
+
 /// What kind of place an access names, which decides whether a move through it can be a bytewise copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
@@ -152,6 +155,9 @@ fn analyse(
 ) -> Option<Vec<(u32, Site)>> {
     let file = routines.file;
     let body = program.body(file, routine.entry).unwrap_or_default();
+    if body.variables.len().saturating_mul(instructions.len()) > MAX_WORK {
+        return None;
+    }
     let function = Function::new(program, file, routine, &body, Graph::new(instructions, routine.entry, routines)?);
     let flow = Flow::of(&function, routines)?;
     let sites = Meanings::solve(&function, &flow, routines).sites();

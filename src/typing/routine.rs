@@ -7,7 +7,8 @@ use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic
 use rustc_hash::FxHashMap;
 
 use super::graph::direct_target;
-use crate::debuginfo::{FileId, Program, Signature};
+use super::value::WORD;
+use crate::debuginfo::{Expression, FileId, Location, Origin, Program, Signature};
 
 /// A longer function is not analysed.
 const MAX_INSTRUCTIONS: usize = 100_000;
@@ -32,6 +33,8 @@ pub struct Prologue {
     pub last: Option<u32>,
     /// The bytes by which it lowers `esp`, apart from any realignment.
     pub size: i32,
+    /// The part of its last `sub` that aligns the arguments of the first call, and is no part of the frame.
+    pub excess: i32,
 }
 
 /// The functions of one file that were looked at so far.
@@ -89,15 +92,12 @@ impl Routines {
             [load, last] if last.code() == Code::Retnd && loads_top_of_stack(load) => Some(load.op0_register()),
             _ => None,
         };
-        Routine {
-            entry,
-            returns,
-            pops: near_return.map(|it| if it.op_count() > 0 { it.immediate16().into() } else { 0 }),
-            thunk_for,
-            prologue: Prologue::of(&instructions[instructions.partition_point(|it| it.ip32() < entry)..]),
-            code,
-            signature,
+        let pops = near_return.map(|it| if it.op_count() > 0 { it.immediate16().into() } else { 0 });
+        let mut prologue = Prologue::of(&instructions[instructions.partition_point(|it| it.ip32() < entry)..]);
+        if let Some(signature) = signature.as_ref().filter(|it| it.by_clang && !prologue.sets_frame_pointer) {
+            prologue.measure_excess(signature, pops.unwrap_or(0));
         }
+        Routine { entry, code, signature, returns, pops, thunk_for, prologue }
     }
 
     /// The instructions by address; none if they are too many.
@@ -135,10 +135,10 @@ impl Prologue {
         for instruction in instructions {
             let immediate = instruction.try_immediate(1).ok().filter(|_| instruction.op0_kind() == OpKind::Register);
             match (instruction.mnemonic(), instruction.op0_register(), immediate) {
-                (Mnemonic::Push, EBX | EBP | ESI | EDI, _) => prologue.size += 4,
+                (Mnemonic::Push, EBX | EBP | ESI | EDI, _) => prologue.size += WORD,
                 (Mnemonic::Mov, EBP, _) if instruction.op1_register() == ESP => prologue.sets_frame_pointer = true,
                 (Mnemonic::And, ESP, _) => {}
-                (Mnemonic::Push, EAX, _) => return prologue.ending_with(instruction, 4),
+                (Mnemonic::Push, EAX, _) => return prologue.ending_with(instruction, WORD),
                 (Mnemonic::Sub, ESP, Some(size)) => return prologue.ending_with(instruction, size as i32),
                 _ if prologue.last.is_some() || instruction.is_stack_instruction() && !is_return(instruction) => break,
                 _ => continue,
@@ -146,6 +146,18 @@ impl Prologue {
             prologue.last = Some(instruction.ip32());
         }
         prologue
+    }
+
+    /// clang ends a prologue with `esp` aligned. If it seems not to, the first parameter tells where it did end.
+    fn measure_excess(&mut self, signature: &Signature, hidden_arguments: i32) {
+        const CALL_ALIGNMENT: i32 = 16;
+        let depth = self.size.wrapping_add(WORD);
+        let excess = depth.rem_euclid(CALL_ALIGNMENT);
+        let first = signature.parameters.first().and_then(|it| it.placements.first()).map(|it| it.location);
+        let offset = depth.wrapping_sub(excess).wrapping_add(hidden_arguments);
+        if first == Some(Location::Memory(Expression { origin: Origin::FrameBase, offset, after_load: None })) {
+            self.excess = excess;
+        }
     }
 
     fn ending_with(self, instruction: &Instruction, size: i32) -> Self {

@@ -80,7 +80,7 @@ impl<'a> Interpreter<'a> {
         }
         let operands = step.operands;
         if function.routine.prologue.last == Some(instruction.ip32()) {
-            self.steady_esp = state.registers[ESP];
+            self.steady_esp = state.registers[ESP].plus(function.routine.prologue.excess);
         }
         operands
     }

@@ -8,6 +8,8 @@ pub const EDX: usize = 2;
 pub const ESP: usize = 4;
 pub const EBP: usize = 5;
 pub const WORD: i32 = 4;
+/// Each block has a copy of the slots, so only this many are tracked at a time.
+const MAX_SLOTS: usize = 256;
 
 /// A value that the analysis cannot compute, such as the result of one load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -224,7 +226,9 @@ impl State {
     pub fn set_slot(&mut self, address: Value, value: Value) {
         self.forget(address, WORD);
         let index = self.slots.partition_point(|slot| slot.0 < address);
-        self.slots.insert(index, (address, value));
+        if self.slots.len() < MAX_SLOTS {
+            self.slots.insert(index, (address, value));
+        }
     }
 
     /// Drops the slots that overlap these bytes.

@@ -105,6 +105,15 @@ KEEP int after_call_that_never_returns(struct task *a, struct task *b) {
     return b->priority;
 }
 
+KEEP int two(int a, int b) { return a + b; }
+
+// all: short, float
+KEEP int call_right_after_prologue(struct task *t, int unused, float *load) {
+    int x = two(1, 2), y = two(x, 3), z = two(y, x);
+    two(z, z);
+    return x + y + z + t->priority + (*load > 0);
+}
+
 struct pair { struct task *first; long long second; };
 
 KEEP struct pair make_pair(void) { return (struct pair){pool, 2}; }
@@ -257,3 +266,12 @@ KEEP struct task *from_stack_pointer(void) {
     __asm__("mov %%esp, %0" : "=r"(esp));
     return (struct task *)(esp & ~0xfff);
 }
+
+static inline struct task *running(void) {
+    unsigned esp;
+    __asm__("mov %%esp, %0" : "=r"(esp));
+    return (struct task *)(esp & ~0xfff);
+}
+
+// all: short
+KEEP int result_of_inlined_call(void) { return running()->priority; }
