@@ -65,6 +65,7 @@ pub struct ElfFile {
     sections: Vec<Section>,
     /// By address; of those at one address, the best name comes last.
     pub symbols: Vec<ElfSymbol>,
+    pub thread_local_size: u32,
 }
 
 impl ElfFile {
@@ -76,7 +77,10 @@ impl ElfFile {
         let whole = bytes_of(data.clone());
         let sections = elf.section_headers.iter().map(|header| read_section(&elf, header, &whole)).collect::<Vec<_>>();
         let symbols = read_symbols(&elf, &sections);
-        Ok(Self { sections, symbols })
+        let thread_locals = elf.program_headers.iter().find(|segment| segment.p_type == program_header::PT_TLS);
+        let thread_local_size =
+            thread_locals.and_then(|it| it.p_memsz.checked_next_multiple_of(it.p_align)).unwrap_or(0) as u32;
+        Ok(Self { sections, symbols, thread_local_size })
     }
 
     fn code(&self) -> impl Iterator<Item = &Section> {

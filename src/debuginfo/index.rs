@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::elf::{Bytes, ElfFile};
-use super::location::static_address;
+use super::location::{Origin, fixed_address};
 use super::tree::{Die, Entry, Language, Tree, is_record};
 
 /// Code past this many ranges in one file is taken to have no DWARF.
@@ -21,6 +21,7 @@ pub struct Index {
     units: Vec<(Range<u32>, u32)>,
     /// Variables with static storage, by address.
     pub statics: Vec<(u32, Die)>,
+    pub thread_locals: Vec<(u32, Die)>,
     /// The first `extern` declaration of each symbol.
     pub externs: FxHashMap<Bytes, Die>,
     /// Type definitions by their unqualified name, in the order of the file.
@@ -36,6 +37,7 @@ impl Index {
         }
         let tree = Tree::read(file_name, elf);
         let (mut functions, mut units, mut statics) = (Vec::new(), Vec::new(), Vec::new());
+        let mut thread_locals = Vec::new();
         let mut externs = FxHashMap::default();
         let mut types = FxHashMap::<_, SmallVec<_>>::default();
         let code = |entry: &Entry| entry.ranges().into_iter().filter(|range| elf.is_code(range.start));
@@ -57,10 +59,13 @@ impl Index {
                         externs.entry(name).or_insert(die);
                     }
                 }
-                dw::DW_TAG_variable => {
-                    let address = static_address(&entry).filter(|&it| it != 0 && elf.section_at(it).is_some());
-                    statics.extend(address.map(|address| (address, die)));
-                }
+                dw::DW_TAG_variable => match fixed_address(&entry) {
+                    Some((Origin::Zero, address)) if address != 0 && elf.section_at(address).is_some() => {
+                        statics.push((address, die))
+                    }
+                    Some((Origin::ThreadLocals, offset)) => thread_locals.push((offset, die)),
+                    _ => {}
+                },
                 _ if is_declaration => {}
                 _ => {
                     if let Some(name) = entry.string(dw::DW_AT_name) {
@@ -71,7 +76,7 @@ impl Index {
         }
         functions.sort_by_key(|(range, die)| (range.start, *die));
         statics.sort();
-        Self { tree, functions, units, statics, externs, types }
+        Self { tree, functions, units, statics, thread_locals, externs, types }
     }
 
     /// The functions that claim this address. The linker makes them several when it keeps one

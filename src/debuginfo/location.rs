@@ -21,6 +21,8 @@ pub enum Origin {
     FrameBase,
     /// The canonical frame address: `esp` before the call, where the first argument lies.
     Cfa,
+    /// The start of the block of thread-local variables.
+    ThreadLocals,
 }
 
 /// `origin + offset`, or `*(origin + offset) + after_load`.
@@ -36,7 +38,7 @@ impl Expression {
         Self { origin, offset: offset as i32, after_load: None }
     }
 
-    pub fn constant(self) -> Option<i32> {
+    fn constant(self) -> Option<i32> {
         (self.origin == Origin::Zero && self.after_load.is_none()).then_some(self.offset)
     }
 
@@ -92,11 +94,15 @@ pub fn placements(entry: &Entry, name: gimli::DwAt) -> Vec<Placement> {
     found
 }
 
-/// The address of a variable with static storage.
-pub fn static_address(entry: &Entry) -> Option<u32> {
+/// The origin and the offset of a variable that has one place for good.
+pub fn fixed_address(entry: &Entry) -> Option<(Origin, u32)> {
     entry.attribute(dw::DW_AT_location)?.exprloc_value()?;
     match placements(entry, dw::DW_AT_location)[..] {
-        [Placement { piece: None, location: Location::Memory(address), .. }] => Some(address.constant()? as u32),
+        [
+            Placement {
+                piece: None, location: Location::Memory(Expression { origin, offset, after_load: None }), ..
+            },
+        ] => Some((origin, offset as u32)),
         _ => None,
     }
 }
@@ -157,6 +163,7 @@ impl Machine {
                 Expression::new(Origin::Register(general(register)?), offset)
             }
             Operation::FrameOffset { offset } => Expression::new(Origin::FrameBase, offset),
+            Operation::TLS => Expression::new(Origin::ThreadLocals, self.stack.pop()?.constant()?.into()),
             Operation::CallFrameCFA => Expression::new(Origin::Cfa, 0),
             Operation::Address { address: value } | Operation::UnsignedConstant { value } => constant(value),
             Operation::SignedConstant { value } => constant(value as u64),

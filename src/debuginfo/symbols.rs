@@ -86,7 +86,7 @@ impl Program {
             return Some(reader.type_of(&definition));
         }
         let symbol = source.elf.symbols_starting_at(start).filter(|it| !it.range.is_empty()).last()?;
-        let (ty, size) = (reader.type_of(&source.index().extern_named(&symbol.name)?), symbol.range.len() as u32);
+        let (ty, size) = (self.declared_type(file, &symbol.name)?, symbol.range.len() as u32);
         match self.get(ty).kind {
             Kind::Array { element, count: 0 } => {
                 let count = size.checked_div(self.size_of(element))?;
@@ -94,6 +94,21 @@ impl Program {
             }
             _ => (self.size_of(ty) == size).then_some(ty),
         }
+    }
+
+    /// The type that an `extern` declaration gives to a symbol.
+    pub fn declared_type(&self, file: FileId, symbol: &str) -> Option<TypeId> {
+        Some(TypeReader::new(self, file).type_of(&self.file(file).index().extern_named(symbol)?))
+    }
+
+    /// The thread-local variable at an offset from the thread pointer, and the offset in it.
+    pub fn thread_local_at(&self, file: FileId, offset: i32) -> Option<(TypeId, u32)> {
+        let source = self.file(file);
+        // The block of variables ends at the thread pointer.
+        let offset = source.elf.thread_local_size.checked_add_signed(offset)?;
+        let (start, die) = source.index().thread_locals.iter().filter(|(start, _)| *start <= offset).max()?;
+        let ty = TypeReader::new(self, file).type_of(&source.index().tree.entry(*die)?);
+        (offset - start < self.size_of(ty)).then_some((ty, offset - start))
     }
 
     /// The code of the function at a link address, if the symbol table gives it a type and a size.

@@ -52,7 +52,7 @@ impl Origins {
             Origin::Register(number) => self.registers[usize::from(number)],
             Origin::FrameBase => self.frame_base?,
             Origin::Cfa => Value::of(Symbol::ARGUMENTS),
-            Origin::EntryRegister(_) => return None,
+            Origin::EntryRegister(_) | Origin::ThreadLocals => return None,
         };
         Some(origin.plus(expression.offset))
     }
@@ -86,7 +86,7 @@ impl<'a> Frame<'a> {
                 let in_frame = match address.origin {
                     Origin::FrameBase | Origin::Cfa => true,
                     Origin::Register(number) => is_fixed || [ESP, EBP].contains(&number.into()),
-                    Origin::Zero | Origin::EntryRegister(_) => false,
+                    Origin::Zero | Origin::EntryRegister(_) | Origin::ThreadLocals => false,
                 };
                 if in_frame && homes.iter().all(|known| known.address != address) {
                     homes.push(Home { variable, address, size, is_fixed });

@@ -1,8 +1,10 @@
 //! One function, with all that its analysis starts from.
 
+use iced_x86::Register;
+
 use super::frame::Frame;
 use super::graph::Graph;
-use super::meaning::LOWEST_ADDRESS;
+use super::pointer::LOWEST_ADDRESS;
 use super::routine::Routine;
 use crate::debuginfo::{Body, FileId, Program, Signature, TypeId};
 
@@ -37,6 +39,14 @@ impl<'a> Function<'a> {
     /// What a pointer of this type points to, as this function sees it.
     pub fn pointee(&self, pointer: TypeId) -> Option<TypeId> {
         self.program.pointee(pointer, self.signature()?.unit)
+    }
+
+    /// The same as `global_at` for the data of one processor or thread, at an offset in `fs` or `gs`.
+    pub fn in_segment(&self, segment: Register, offset: i32) -> Option<(TypeId, u32)> {
+        let name = if segment == Register::FS { "fs" } else { "gs" };
+        // `extern struct cpu *cpu asm("%gs:0")` has no symbol, but its declaration has that name.
+        let declared = self.program.declared_type(self.file, &format!("%{name}:{offset}")).map(|ty| (ty, 0));
+        declared.or_else(|| self.program.thread_local_at(self.file, offset))
     }
 
     /// The type of the global that covers a constant, and the constant's offset in it.

@@ -113,7 +113,7 @@ fn index_of(instructions: &[Instruction], address: u32) -> Option<usize> {
 
 /// Where control can go from each instruction.
 fn targets(instructions: &[Instruction], routines: &mut Routines) -> Vec<Edges> {
-    let mut tables = JumpTables::find(instructions, routines);
+    let tables = JumpTables::find(instructions, routines);
     let targets_of = |(index, instruction): (usize, &Instruction)| {
         let follows = instructions.get(index + 1).is_some_and(|next| next.ip32() == instruction.next_ip32());
         let next = follows.then_some(index + 1);
@@ -162,7 +162,7 @@ impl<'a> JumpTables<'a> {
         words.iter().take(MAX_TABLE_ENTRIES).map_while(target)
     }
 
-    fn targets(&mut self, jump: usize, routines: &Routines) -> Edges {
+    fn targets(&self, jump: usize, routines: &Routines) -> Edges {
         let Some(&(_, table, base)) = self.tables.iter().find(|it| it.0 == jump) else { return Edges::new() };
         let next_table = self.tables.iter().map(|it| it.1).filter(|other| *other > table).min().unwrap_or(u32::MAX);
         let mut seen = FxHashSet::default();

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use super::Function;
 use super::flow::Point;
 use super::frame::parameter_cell;
-use super::meaning::LOWEST_ADDRESS;
+use super::pointer::LOWEST_ADDRESS;
 use super::transfer::Interpreter;
 use super::value::{Birth, Cell, Definition, EAX, ESP, State, Symbol, Symbols, Value, WORD, is_argument};
 use crate::debuginfo::{Expression, Kind, Location, Origin, POINTER_SIZE, Placement, TypeId, Variable};

@@ -5,6 +5,7 @@
 //! `access` fits each operand to the types that its address may have, and keeps what they agree on.
 
 mod access;
+mod casts;
 mod dominators;
 mod fit;
 mod flow;
@@ -13,8 +14,11 @@ mod function;
 mod graph;
 mod hints;
 mod listing;
+mod locals;
 mod meaning;
+mod merge;
 mod offset;
+mod pointer;
 mod routine;
 mod sites;
 #[cfg(test)]
@@ -65,6 +69,13 @@ pub struct Part {
     pub bit_field: bool,
     /// It lies within a declared union, so parts of other members may cover the same bytes.
     pub in_union: bool,
+}
+
+impl Part {
+    /// A scalar by itself, which the access covers exactly.
+    fn whole(ty: TypeId, size: u32) -> Self {
+        Self { offset: 0, size, ty, bound: None, bit_field: false, in_union: false }
+    }
 }
 
 /// The type of one memory operand.

@@ -20,8 +20,9 @@ impl Offset {
         Self { constant, ..Self::default() }
     }
 
-    pub fn multiple_of(stride: i32) -> Self {
-        Self::default().stepping(stride)
+    /// Any multiple of `stride`.
+    pub fn multiple_of(stride: u32) -> Self {
+        Self::default().with_stride(stride)
     }
 
     pub fn is_fixed(&self) -> bool {

@@ -5,7 +5,8 @@ use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpKind, Register};
 use super::Site;
 use super::meaning::Meanings;
 use super::transfer::{StackMove, is_write};
-use super::value::{Cell, Definition, WORD};
+use super::value::{Birth, Cell, Definition, WORD};
+use crate::debuginfo::{Kind, TypeId};
 
 impl Meanings<'_> {
     pub fn sites(&self) -> Vec<Site> {
@@ -35,6 +36,25 @@ impl Meanings<'_> {
             }
         };
         function.graph.instructions.iter().enumerate().map(site).collect()
+    }
+
+    /// The type that the result of an `and` on a copy of `esp` is used as.
+    fn masked_stack_target(&self, index: usize) -> Option<TypeId> {
+        let (symbols, program) = (&self.flow.symbols, self.function.program);
+        let instruction = &self.function.graph.instructions[index];
+        if instruction.mnemonic() != Mnemonic::And || instruction.op0_register() == Register::ESP {
+            return None;
+        }
+        let result = symbols.born(Birth::Result(index))?;
+        let Definition::Masked(masked, mask) = symbols.definition(result) else { return None };
+        // A mask with a few low bits asks for the offset in the stack.
+        let rounds_down = mask.count_ones() >= u32::BITS / 2 || mask < 0;
+        if !symbols.is_on_stack(symbols.resolve(masked)) || !rounds_down {
+            return None;
+        }
+        let hints = self.flow.hints.get(&(result, 1))?.iter();
+        let records = hints.filter(|it| it.offset == 0 && matches!(program.get(it.target).kind, Kind::Record(_)));
+        records.map(|it| it.target).max_by_key(|it| program.size_of(*it))
     }
 
     /// Whether it pushes a register that the function has not set into the place of a local variable.

@@ -158,6 +158,19 @@ fn code_that_two_functions_share_has_no_types() {
 }
 
 #[test]
+fn data_of_one_processor_is_typed_through_its_segment() {
+    let source = r#"struct cpu { int id; short load; };
+        extern struct cpu *cpu __asm__("%gs:4");
+        __thread char other; __thread struct cpu *mine; __thread long long last;
+        int by_label(void) { return cpu->load; }
+        int by_thread_local(void) { return mine->load; }"#;
+    let mut sample = Sample::new(&build("gcc -O2", &[("f.c", source)]));
+    for function in ["by_label", "by_thread_local"] {
+        assert!(sample.meets(function, "all", "cpu *, short"), "{function}");
+    }
+}
+
+#[test]
 fn a_constructor_is_a_copy_operation_also_when_inlined() {
     let source = "struct A { int x; A(const A &a) : x(a.x) {} };
         inline void *operator new(unsigned, void *place) { return place; }

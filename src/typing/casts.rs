@@ -1,0 +1,109 @@
+//! Signs that an access does not have the type that DWARF suggests, as DWARF shows no casts.
+
+use iced_x86::Mnemonic;
+
+use super::fit::{Fit, Probe};
+use super::hints::Evidence;
+use super::meaning::Meanings;
+use super::pointer::{Base, Meaning, Pointer};
+use super::value::Value;
+use super::{Part, Role};
+use crate::debuginfo::{Kind, ScalarKind, TypeId};
+
+/// Whatever these do when they are inlined, they do to bytes.
+const BYTE_ROUTINES: [&str; 7] = ["memcpy", "memmove", "mempcpy", "memset", "bcopy", "bzero", "memcmp"];
+/// The integer types that programs convert pointers to.
+const ADDRESS_INTEGERS: [&str; 3] = ["unsigned int", "long", "unsigned long"];
+
+impl Meanings<'_> {
+    /// Whether the access belongs to an inlined routine that sees its operand as bytes.
+    pub fn is_bytewise(&self, index: usize, address: Value, size: u32) -> bool {
+        let function = self.function;
+        let call = function.innermost_call[index];
+        if call == 0 {
+            return false;
+        }
+        let name = function.body.calls[call].name.trim_start_matches('_');
+        if BYTE_ROUTINES.contains(&name.strip_prefix("builtin_").unwrap_or(name)) {
+            // The routine's own spills and counters are not what it copies.
+            let mut variables = self.variables_at(self.flow.points[index].origins, address);
+            return !self.is_slot(address) || variables.any(|(home, _)| home.variable.call != call);
+        }
+        let own = self.hints(address, index).filter(|hint| hint.evidence == Evidence::Variable(call));
+        let targets: Vec<_> = own.map(|hint| hint.target).collect();
+        if targets.is_empty() || !targets.iter().all(|target| self.is_bytes(*target)) {
+            return false;
+        }
+        if size == 1 && targets.iter().any(|target| *target != TypeId::VOID) {
+            return true;
+        }
+        // An access through the only `void *` of a routine is a cast. With two of them it is a copy.
+        let parameters = function.body.variables.iter().filter(|it| it.call == call && it.is_parameter);
+        let buffers = parameters.filter(|it| function.pointee(it.ty).is_some_and(|target| self.is_bytes(target)));
+        buffers.count() >= 2 && self.copies(index)
+    }
+
+    /// Whether the instruction only loads, or stores something other than a constant.
+    fn copies(&self, index: usize) -> bool {
+        let instruction = &self.function.graph.instructions[index];
+        let computes = instruction.rflags_modified() != 0 || instruction.mnemonic() == Mnemonic::Xchg;
+        !computes && self.flow.points[index].operands.stored.is_none_or(|value| value.as_constant().is_none())
+    }
+
+    fn is_bytes(&self, ty: TypeId) -> bool {
+        ty == TypeId::VOID || self.function.program.scalar_kind(ty) == Some(ScalarKind::Char)
+    }
+
+    /// An instruction that computes with a floating-point operand proves its type, whatever pointer is cast.
+    /// A structure might hide a union there, so this goes for pointers to scalars and to `void` only.
+    pub fn cast_to_float(&self, meaning: &Meaning, probe: Probe) -> Option<Part> {
+        let program = self.function.program;
+        let is_plain = |pointer: &Pointer| match pointer.base {
+            Base::Object(ty) => {
+                pointer.offset.constant == 0 && (ty == TypeId::VOID || program.scalar_kind(ty).is_some())
+            }
+            Base::Stack(_) => false,
+        };
+        let ty = [TypeId::FLOAT, TypeId::DOUBLE].into_iter().find(|ty| program.size_of(*ty) == probe.size)?;
+        let is_cast = probe.is_float && !meaning.pointers.is_empty() && meaning.pointers.iter().all(is_plain);
+        is_cast.then_some(Part::whole(ty, probe.size))
+    }
+
+    /// Whether the word that is moved contradicts the type of the place, in a place that is often cast.
+    /// Nothing else betrays `*(void **)object = next`.
+    pub fn suggests_cast(&self, index: usize, fit: &Fit, is_named: bool) -> bool {
+        let program = self.function.program;
+        let place = program.get(fit.parts[0].ty);
+        let is_first_member = fit.object.1 == 0 && !is_named;
+        let is_often_cast = match fit.role {
+            Role::Element => true,
+            Role::Field => fit.parts.len() > 1 || is_first_member && !ADDRESS_INTEGERS.contains(&place.name.as_str()),
+            Role::Local | Role::Parameter => false,
+        };
+        if !is_often_cast || fit.parts.iter().any(|part| part.in_union) {
+            return false;
+        }
+        let operands = self.flow.points[index].operands;
+        let targets = match (operands.stored, operands.loaded) {
+            (Some(stored), None) => self.declared_targets(stored, index),
+            // An integer that is loaded and then cast is common, and reading a pointer as one does no harm.
+            (None, Some(loaded)) if place.scalar_kind() != Some(ScalarKind::Integer) => {
+                self.hints(loaded, index).filter(|hint| hint.offset == 0).map(|hint| hint.target).collect()
+            }
+            _ => return false,
+        };
+        let suits = |target: &TypeId| matches!(place.kind, Kind::Pointer(own) if program.targets_related(own, *target));
+        !targets.is_empty() && !targets.iter().any(suits)
+    }
+
+    /// What a value is known to point to; `void` where it is only known to be a pointer.
+    fn declared_targets(&self, value: Value, index: usize) -> Vec<TypeId> {
+        let Some(meaning) = self.at(value, index) else { return Vec::new() };
+        let target = |pointer: &Pointer| match pointer.base {
+            Base::Object(ty) if pointer.offset.constant == 0 => ty,
+            _ => TypeId::VOID,
+        };
+        let global = self.function.global_at(meaning.number.constant).map(|_| TypeId::VOID);
+        meaning.pointers.iter().filter(|pointer| !pointer.is_weak).map(target).chain(global).collect()
+    }
+}
