@@ -102,6 +102,7 @@ fn size_of(size: Size, regparm: u32, view: &View) -> Option<u32> {
     let size = match size {
         Size::Fixed(size) => size,
         Size::Argument { index, unit } => argument(index)?.checked_mul(unit)?,
+        Size::Order { index, unit } => unit.checked_mul(1u32.checked_shl(argument(index)? & 0xff)?)?,
         Size::Product(a, b) => argument(a)?.checked_mul(argument(b)?)?,
         Size::Field { index, offset } => view.read_u32(Virt(argument(index)?).plus(offset))?,
     };

@@ -113,6 +113,9 @@ impl Checker {
         let has = |wanted: Fit| fits.contains(&wanted);
 
         if let Some(wrong) = first(&[Fit::OtherType, Fit::Piece]) {
+            if self.is_resized_integer(reading) {
+                return Verdict::Here;
+            }
             let whole = fits.iter().all(|fit| matches!(fit, Fit::OtherType | Fit::Anything));
             // Where something broke into a value of another type, the last to write is the intruder.
             let intruder = first(&[Fit::Fill, Fit::Char, Fit::Foreign]).filter(|_| !has(Fit::Piece));
@@ -196,6 +199,24 @@ impl Checker {
                 (ScalarKind::Bool, ScalarKind::Bool) | (ScalarKind::Float, ScalarKind::Float) => true,
                 (found, expected) => is_number(found) && is_number(expected) && self.assumes(Assumption::Sign),
             }
+    }
+
+    /// Whether the bytes may be taken as so many loose bytes, because none is of anything but an integer.
+    pub(super) fn are_integer_bytes(&self, cells: &[Cell]) -> bool {
+        let is_number = |kind| is_integer(kind) || kind == ScalarKind::Enum;
+        self.assumes(Assumption::Bytes)
+            && cells.iter().all(|cell| self.tags.meaning(cell.tag).is_none_or(|(found, _)| is_number(found.kind)))
+    }
+
+    /// Whether a smaller integer was copied into the low end of a zeroed one.
+    fn is_resized_integer(&self, reading: &Reading) -> bool {
+        let Some((found, 0)) = self.tags.meaning(reading.cells[0].tag) else { return false };
+        let (first, size) = (reading.cells[0], found.size as usize);
+        is_integer(reading.expected.scalar.kind)
+            && self.are_integer_bytes(reading.cells)
+            && self.origins.get(first.origin).deed == Deed::COPY
+            && size < reading.cells.len()
+            && (size..reading.cells.len()).all(|i| reading.bytes[i] == 0 && reading.cells[i].origin != first.origin)
     }
 
     /// Whether the write that changed one end of the value also changed the byte beyond that end.

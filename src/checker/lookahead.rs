@@ -44,3 +44,14 @@ pub fn fate(code: &Code, loaded: Gpr, view: &View, info: &mut InstructionInfoFac
     }
     Fate::Unknown
 }
+
+/// Whether a branch shortly after the instruction leads back to shortly before it.
+pub fn is_in_short_loop(code: &Code, view: &View) -> bool {
+    let Some(bytes) = view.ram.get(code.phys, code.pc.left_in_page().min(2 * WINDOW)) else { return false };
+    let start = code.instruction.ip32();
+    Decoder::with_ip(32, bytes, start.into(), DecoderOptions::NONE)
+        .into_iter()
+        .take_while(|instruction| instruction.flow_control() != FlowControl::Return)
+        .filter(|instruction| instruction.is_jcc_short_or_near() || instruction.is_jmp_short_or_near())
+        .any(|branch| start.wrapping_sub(branch.near_branch32()) <= WINDOW)
+}

@@ -24,6 +24,7 @@ mod quick;
 mod raise;
 mod read;
 mod registers;
+mod reordered;
 mod repeat;
 mod routines;
 pub mod settings;

@@ -146,6 +146,7 @@ impl Checker {
         let verdict = match load.cells[part.bytes()].iter().any(|cell| cell.tag.unset_bits() != 0) {
             true => Verdict::Here,
             false if is_own => return,
+            false if shape.sums_halves && self.are_integer_bytes(&load.cells[part.bytes()]) => Verdict::Always,
             false => self.judge(part, access, load, view),
         };
         load.repeatable &= verdict == Verdict::Always;

@@ -31,11 +31,12 @@ pub struct Routines {
     declared: Vec<String>,
     /// By instruction: the routine that holds it, and that routine's entry.
     known: FxHashMap<Pc, Option<(Routine, Virt)>>,
+    unwritten: FxHashMap<Pc, bool>,
 }
 
 impl Routines {
     pub fn new(program: Rc<Program>, declared: Vec<String>) -> Self {
-        Self { program, declared, known: FxHashMap::default() }
+        Self { program, declared, known: FxHashMap::default(), unwritten: FxHashMap::default() }
     }
 
     pub fn at(&mut self, pc: Pc) -> Option<Routine> {
@@ -44,6 +45,25 @@ impl Routines {
 
     pub fn is_entry_of_copy(&mut self, pc: Pc) -> bool {
         self.find(pc) == Some((Routine::Copy, pc.address))
+    }
+
+    /// Whether the copy at `pc` is the compiler's own. It assigns a class that has a destructor, but no assignment
+    /// operator, with `memcpy` or `rep movs`, and only the source tells that from a call that was written out.
+    pub fn is_unwritten(&mut self, pc: Pc) -> bool {
+        *self.unwritten.entry(pc).or_insert_with(|| {
+            let is_copy = |word: &str| {
+                let is_macro =
+                    word.len() > 1 && !word.contains(char::is_lowercase) && word.starts_with(char::is_uppercase);
+                is_macro
+                    || standard(word.trim_start_matches("__builtin")).is_some()
+                    || word.trim_matches('_') == "asm"
+                    || self.declared.iter().any(|name| name.ends_with(word))
+            };
+            let words = |line: String| {
+                line.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| !word.is_empty()).any(is_copy)
+            };
+            self.program.frames(pc).iter().all(|frame| frame.source_line().is_some_and(|line| !words(line)))
+        })
     }
 
     fn find(&mut self, pc: Pc) -> Option<(Routine, Virt)> {

@@ -17,6 +17,11 @@ pub enum Size {
         index: Argument,
         unit: u32,
     },
+    /// A unit times two to the power of an argument, as in a buddy allocator.
+    Order {
+        index: Argument,
+        unit: u32,
+    },
     /// The product of two arguments, as for `calloc`.
     Product(Argument, Argument),
     /// The 32-bit word at this offset from a pointer argument, as in a slab cache.

@@ -53,6 +53,8 @@ pub struct Shape {
     pub members: Vec<Expected>,
     /// A load may only move its bytes on, so it keeps their shadow even when they decode.
     pub may_move: bool,
+    /// A loop reads 16-bit integers through a plain pointer, as a checksum does.
+    pub sums_halves: bool,
     /// What a store of a computed value leaves.
     pub written: [Tag; WIDEST],
 }

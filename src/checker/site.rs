@@ -16,7 +16,7 @@ use super::routines::Routine;
 use super::shape::{Place, Shape};
 use super::tag::Tag;
 use super::{Checker, Stats};
-use crate::debuginfo::Pc;
+use crate::debuginfo::{Pc, ScalarKind};
 use crate::machine::cpu::ESP;
 use crate::machine::observer::{Code, View};
 use crate::semantics::Assumption;
@@ -216,7 +216,10 @@ impl Checker {
             size => size.min(WIDEST) as u8,
         };
         let on_stack = access.on_stack || pushed != 0 && !explicit || site.flow == Flow::Leave;
-        let routine = if on_stack { None } else { self.routines.at(site.pc) };
+        let routine = match self.routines.at(site.pc).filter(|_| !on_stack) {
+            None if access.bytewise => Some(Routine::Copy),
+            routine => routine,
+        };
         let is_move = matches!(site.flow, Flow::Move { .. } | Flow::Insert { .. });
         let in_bulk = matches!(site.flow, Flow::CopyString | Flow::FillString(_));
         let operand = match routine {
@@ -254,6 +257,9 @@ impl Checker {
             _ => Fate::Consumed,
         };
         let read = &mut site.read;
+        read.sums_halves = matches!(read.parts[..], [part] if part.raw && part.scalar.size == 2 && part.scalar.kind == ScalarKind::Integer)
+            && site.typing.access.object.is_none_or(|(ty, _)| self.program.scalar_kind(ty).is_some())
+            && lookahead::is_in_short_loop(code, view);
         let untyped = read.parts.is_empty() && site.typing.access.parts.iter().all(|part| !part.bit_field);
         site.feeds_esp = fate == Fate::Esp && !site.typing.stays_in_frame && site.typing.access.parts.len() <= 1;
         read.may_move = fate != Fate::Consumed && (read.may_move || untyped || read.parts.iter().any(|part| part.raw));

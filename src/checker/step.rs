@@ -216,8 +216,8 @@ impl Checker {
         }
     }
 
-    pub(super) fn use_conditions(&mut self, step: Step, conditions: u8) {
-        if let Some(blame) = self.registers.undecided(conditions) {
+    fn use_conditions(&mut self, step: Step, conditions: u8) {
+        if let Some(blame) = self.registers.undecided(conditions).filter(|_| !self.is_outcome_unused(step)) {
             self.raise(step.site, blame, Use::Branch, step.view);
             self.registers.set_conditions(condition::ALL, 0, blame);
         }

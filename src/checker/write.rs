@@ -2,6 +2,7 @@
 
 use super::Checker;
 use super::finding::{Cause, Use};
+use super::flow::Flow;
 use super::origin::{Deed, Origin};
 use super::read::pack_lane;
 use super::registers::{Fault, Lane, WIDEST};
@@ -10,6 +11,7 @@ use super::shape::Place;
 use super::site::Site;
 use super::tag::Tag;
 use crate::address::{Phys, Virt};
+use crate::debuginfo::Kind;
 use crate::machine::observer::{Access, View};
 use crate::semantics::{Assumption, Variant};
 
@@ -144,10 +146,11 @@ impl Checker {
             return Cell { tag: if tag.is_special() { tag } else { tag.after_copy(moving.whole) }, origin };
         }
         let Some((value, from_virt, from_phys)) = moving.source else { return Cell { tag: Tag::ANY, origin } };
-        let earlier = match self.origins.get(moving.cell.origin).deed {
+        let made_by = self.origins.get(moving.cell.origin).deed;
+        let earlier = match made_by {
             Deed::BoundCopy { displacement, .. } if tag.is_copied() => displacement,
-            // A constructor may copy its members in bulk: that is how the class is meant to be copied.
-            _ if self.origins.get(origin).in_copy_operation => return Cell { tag, origin },
+
+            _ if self.is_copy_by_class(site, tag, origin) => return Cell { tag, origin },
             _ => 0,
         };
         self.has_bound_copies = true;
@@ -161,6 +164,17 @@ impl Checker {
         let len = in_call.then_some(call.len).or(len);
         let deed = Deed::BoundCopy { displacement, distance: Some(distance), len };
         Cell { tag: tag.copied(), origin: self.origin(site, view, deed) }
+    }
+
+    /// Whether the copy is how the class is meant to be copied: by a constructor, an assignment operator, or the code
+    /// that the compiler puts in their place.
+    fn is_copy_by_class(&mut self, site: &Site, tag: Tag, origin: Origin) -> bool {
+        let record = self.origins.get(origin);
+        let class = self.tags.meaning(tag).and_then(|(scalar, _)| scalar.bound).map(|class| self.program.get(class));
+        let is_cpp = class.is_some_and(|class| matches!(&class.kind, Kind::Record(it) if !it.is_trivially_copyable));
+        let may_be_compilers = record.helpers > 0 || site.flow == Flow::CopyString && site.typing.compiled;
+        record.in_copy_operation
+            || is_cpp && may_be_compilers && record.blamed().is_some_and(|pc| self.routines.is_unwritten(pc))
     }
 
     /// Remembers the value that a typed store last gave a bound byte, before an untyped write replaces it.

@@ -55,6 +55,8 @@ enum Size {
 struct ArgumentSize {
     argument: u32,
     unit: Option<Bytes>,
+    /// The argument is the binary logarithm of the number of units.
+    order: Option<bool>,
     times: Option<u32>,
     field: Option<Name>,
     offset: Option<u32>,
@@ -129,6 +131,10 @@ impl Size {
         };
         let index = argument(names, function, size.argument)?;
         Ok(match (size.unit, size.times, &size.field, size.offset) {
+            (Some(unit), None, None, None) if size.order == Some(true) => settings::Size::Order { index, unit: unit.0 },
+            _ if size.order == Some(true) => {
+                return Err(names.error(function, "a size by `order` takes a `unit` alone"));
+            }
             (unit, None, None, None) => settings::Size::Argument { index, unit: unit.map_or(1, |unit| unit.0) },
             (None, Some(times), None, None) => settings::Size::Product(index, argument(names, function, times)?),
             (None, None, Some(field), None) => settings::Size::Field { index, offset: names.field_offset(field)? },

@@ -14,6 +14,7 @@ mod names;
 mod relation;
 #[cfg(test)]
 pub mod sample;
+mod source;
 mod symbols;
 #[cfg(test)]
 mod tests;

@@ -2,6 +2,8 @@
 
 mod support;
 
+mod allocators;
+mod cases;
 mod configuration;
 mod csmith;
 mod drop_in;
@@ -12,5 +14,6 @@ mod pc;
 mod replay;
 mod reports;
 mod run;
+mod stacks;
 mod terminal;
 mod trace;

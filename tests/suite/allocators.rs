@@ -1,0 +1,106 @@
+//! Declared allocators, copy routines and bound C types.
+
+use serde_json::{Value, json};
+
+use crate::support::{Build, Outcome};
+
+const HEAP: &str = r#"
+struct block { struct block *next; } *free_list;
+KEEP void *get(size_t size) { struct block *b = free_list; if (!b) return fresh(64); free_list = b->next; return b; }
+KEEP void *get_zeroed(size_t size) { int *p = get(size); for (size_t i = 0; i < size / 4; i++) p[i] = 0; return p; }
+KEEP int get_pages(unsigned order, void **out) { *out = get(16 << order); return 0; }
+KEEP void put(void *p) { struct block *b = p; memset(p, 1, 16); b->next = free_list; free_list = b; }
+KEEP int count_free(void) { int n = 0; for (struct block *b = free_list; b; b = b->next) n++; return n; }
+struct task { struct task *next; int state, spare[6]; };
+KEEP void start(struct task *t) { t->next = t; t->state = 1; t->spare[5] = 1; }
+KEEP void check(struct task *t) { if (t->state) note(); }
+KEEP int state_of(struct task *t) { return t->state; }
+"#;
+
+const CONFIG: &str = r#"
+[[allocator]]
+allocate = [
+    { function = "get", size = { argument = 0 } },
+    { function = "get_zeroed", size = { argument = 0 } },
+    { function = "get_pages", size = { argument = 0, order = true, unit = 16 }, out = 1 },
+]
+free = [{ function = "put" }]
+internal = ["count_free"]
+"#;
+
+/// The findings of `main`, which must be the same at -O0 and -O2.
+fn findings(declarations: &str, main: &str, config: &str) -> Vec<Value> {
+    let run = |level| -> Outcome {
+        let source = format!("{declarations}\nvoid case_main(void) {{ {main} }}");
+        let guest = Build { flags: &[level, "-g", "-fno-optimize-sibling-calls"], ..Build::default() }
+            .guest("guest.c", &source);
+        guest.write("tysem.toml", config).run(&[])
+    };
+    let digest = |outcome: Outcome| -> Vec<Value> {
+        assert_eq!(outcome.reason(), "exit", "{}", outcome.stderr);
+        let digest = |f: &Value| json!([f["class"], f["kind"], f["read"]["function"], f["write"]["function"]]);
+        outcome.findings().iter().map(digest).collect()
+    };
+    let plain = digest(run("-O0"));
+    assert_eq!(plain, digest(run("-O2")));
+    plain
+}
+
+#[test]
+fn a_reused_block_is_unspecified_again() {
+    let main = "struct task *t = get(32); start(t); put(t); check(get(32));";
+    assert_eq!(findings(HEAP, main, CONFIG), [json!([1, "read", "check", "case_main"])]);
+    assert_eq!(findings(HEAP, main, ""), [] as [Value; 0], "undeclared, the junk passes as an integer");
+}
+
+#[test]
+fn what_the_allocator_filled_stays() {
+    let main = "struct task *t = get(32); start(t); put(t); check(get_zeroed(32)); if (count_free()) note();";
+    assert_eq!(findings(HEAP, main, CONFIG), [] as [Value; 0]);
+}
+
+#[test]
+fn a_block_may_come_by_order_and_through_a_pointer() {
+    let main = "struct task *t = get(32); start(t); put(t); get_pages(1, (void **)&t); if (t->spare[5]) note();";
+    assert_eq!(findings(HEAP, main, CONFIG), [json!([1, "read", "case_main", "case_main"])]);
+}
+
+#[test]
+fn freed_memory_may_be_read_by_the_allocator_alone() {
+    let main = "struct task *t = get(32); start(t); put(t); if (count_free()) state_of(t);";
+    assert_eq!(findings(HEAP, main, CONFIG), [json!([1, "freed", "state_of", "case_main"])]);
+}
+
+#[test]
+fn a_read_of_freed_memory_shows_the_allocation_and_the_free() {
+    let source = format!("{HEAP}void case_main(void) {{\nvoid *t = get(32);\nstart(t);\nput(t);\ncheck(t);\n}}");
+    let outcome = Build::default().guest("guest.c", &source).write("tysem.toml", CONFIG).run(&[]).with_status(1);
+    let line_of = |text| source.lines().position(|line| line == text).unwrap() + 1;
+    let finding = &outcome.findings()[0];
+    assert_eq!(finding["write"]["line"], line_of("put(t);"));
+    assert_eq!(finding["allocation"]["line"], line_of("void *t = get(32);"));
+}
+
+const LIST: &str = r#"
+struct node { struct node *next; };
+struct task { struct node node; int id; };
+KEEP void start(struct task *t) { t->node.next = &t->node; t->id = 1; }
+KEEP void linked(struct node *n) { if (n->next != n) note(); }
+KEEP void move_links(struct node **to, struct node **from, int n) { while (n--) to[n] = from[n]; }
+"#;
+
+#[test]
+fn a_declared_c_type_is_bound() {
+    let main = "struct task a, b; start(&a); memcpy(&b, &a, sizeof a); if (b.id) linked(&b.node);";
+    let config = "checker.bound-types = ['struct node']";
+    assert_eq!(findings(LIST, main, config), [json!([5, "read", "linked", "case_main"])]);
+    assert_eq!(findings(LIST, main, ""), [] as [Value; 0]);
+}
+
+#[test]
+fn a_declared_copy_routine_moves_bytes_whatever_its_types() {
+    let main = "struct task a, b; start(&a); move_links(&b.node.next, &a.node.next, 1); linked(&b.node);";
+    let config = "checker.bound-types = ['struct node']\nchecker.copy-routines = ['move_links']";
+    assert_eq!(findings(LIST, main, config), [json!([5, "read", "linked", "case_main"])]);
+    assert_eq!(findings(LIST, main, "checker.bound-types = ['struct node']"), [] as [Value; 0]);
+}
