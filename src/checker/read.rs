@@ -255,13 +255,13 @@ impl Checker {
                 load.lanes[byte].fault = Some(Fault::Unset);
             }
             _ if !load.lanes[byte].is_plain() => {}
-            _ if site.feeds_esp => {
+            _ if site.feeds_esp || tag == Tag::SAVED_ESP => {
                 Self::move_on(byte, load);
                 load.recorded |= 1 << byte;
             }
             _ if !shape.may_move => {}
             (_, Place::Bulk) => Self::move_on(byte, load),
-            _ if tag == Tag::SAVED_ESP => Self::move_on(byte, load),
+            
             // Without a type, a single byte is still a step of a copy. Of a word, nothing can be said.
             (_, Place::Object) if shape.parts.is_empty() && load.size == 1 => Self::move_on(byte, load),
             (_, Place::Object) if shape.parts.is_empty() => {

@@ -21,7 +21,8 @@ KEEP void recurse(int depth) { volatile char frame[100]; frame[0] = 0; if (depth
 KEEP void spoil(struct thread *t, uint32_t *esp) { t->esp = esp; }
 KEEP void steal(struct thread *t, struct thread *from) { t->esp = from->esp; }
 static uint32_t not_a_stack[12];
-KEEP void body(void) { for (;;) { if (!APART && current()->id == 1) { WORK; } yield(); } }
+KEEP int is_chosen(struct thread *t) { return t->id == 1; }
+KEEP void body(void) { for (;;) { if (!APART && is_chosen(current())) { WORK; } yield(); } }
 void case_main(void) {
     boot.next = &blocks[0].thread;
     for (int i = 0; i < 3; i++) {
