@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use super::Checker;
 use super::finding::Cause;
+use super::flow::Flow;
 use super::origin::{Deed, Origin, Record};
 use super::shadow::Cell;
 use super::site::Site;
@@ -154,10 +155,11 @@ impl Checker {
         record.backtrace.extend(self.followed_callers(view, CONTEXT_DEPTH));
         let for_caller = matches!(deed, Deed::Freed { .. } | Deed::Plain(Cause::Allocated));
         let callers = record.backtrace.len() - 1;
-        record.helpers = match for_caller {
-            true => callers.min(1),
-            false => record.backtrace[..callers].iter().take_while(|pc| self.routines.at(**pc).is_some()).count(),
-        };
+        // A routine may leave its string instruction to a function of its own.
+        let is_string = matches!(site.flow, Flow::CopyString | Flow::FillString(_));
+        let delegated = usize::from(is_string && callers > 1 && self.routines.at(record.backtrace[1]).is_some());
+        let routines = record.backtrace[delegated..callers].iter().take_while(|pc| self.routines.at(**pc).is_some());
+        record.helpers = if for_caller { callers.min(1) } else { delegated + routines.count() };
         record.in_copy_operation = match record.helpers {
             0 => site.typing.in_copy_operation,
             outside => self.is_in_copy_operation(record.backtrace[outside]),

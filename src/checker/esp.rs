@@ -123,6 +123,7 @@ impl Checker {
             _ if is_saved || self.stacks.find(new) == self.stacks.current => None,
             _ => self.slot_overwritten_with(new, view),
         };
+        tracing::trace!(pc = %site.pc.address, esp = %Virt(new), ?slot, is_saved, stack = ?self.stacks.find(new), "esp is loaded");
         let verdict = match self.settings.esp {
             EspStructure::Unchecked => None,
             _ if self.is_in_no_stack(site, new, slot.is_some(), view) => Some((Kind::EspInNoStack, Class::OtherType)),

@@ -5,10 +5,11 @@ use iced_x86::{Decoder, DecoderOptions, FlowControl, InstructionInfoFactory};
 use super::flow::{Flow, Operand, Uses};
 use super::registers::Gpr;
 use crate::address::Virt;
-use crate::machine::cpu::ESP;
+use crate::machine::cpu::{EBP, ESP};
 use crate::machine::observer::{Code, View};
 
 const WINDOW: u32 = 48;
+const FRAME: u8 = 1 << ESP | 1 << EBP;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
@@ -16,6 +17,8 @@ pub enum Fate {
     Consumed,
     /// It becomes the stack pointer.
     Esp,
+    /// It is stored next, outside the stack frame.
+    Stored,
     Unknown,
 }
 
@@ -34,6 +37,7 @@ pub fn fate(code: &Code, loaded: Gpr, view: &View, info: &mut InstructionInfoFac
         match Flow::of(&instruction, &uses) {
             Flow::Nothing => {}
             Flow::Move { to, .. } if is_input && to == Operand::Gpr(Gpr::whole(ESP)) => return Fate::Esp,
+            Flow::Move { to: Operand::Memory, .. } if is_input && uses.addresses & FRAME == 0 => return Fate::Stored,
             Flow::Compute { .. } | Flow::Address(_) | Flow::BitTest { .. } | Flow::Mix if is_input => {
                 return Fate::Consumed;
             }

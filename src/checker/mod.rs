@@ -32,6 +32,7 @@ mod shadow;
 mod shape;
 mod site;
 mod stacks;
+mod statements;
 mod step;
 mod tag;
 mod tracer;
@@ -72,6 +73,7 @@ pub struct Checker {
     typing: Typing,
     sites: site::Sites,
     routines: routines::Routines,
+    statements: statements::Statements,
     tags: tag::Tags,
     origins: origin::Origins,
     verdicts: quick::Verdicts,
@@ -110,6 +112,7 @@ impl Checker {
             typing: Typing::new(program.clone()),
             sites: site::Sites::new(),
             routines: routines::Routines::new(program.clone(), settings.copy_routines.clone()),
+            statements: statements::Statements::default(),
             tags: tag::Tags::new(),
             origins: origin::Origins::new(),
             verdicts: quick::Verdicts::new(),

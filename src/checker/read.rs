@@ -43,6 +43,8 @@ pub struct Fetched {
     pub lanes: Lanes,
     /// The bytes whose lanes need a record of this load.
     pub recorded: u16,
+    /// The bytes are a return address.
+    is_return: bool,
     /// The outcome follows from the tags alone.
     pub repeatable: bool,
     pub stuck: Option<Rc<Kind>>,
@@ -78,6 +80,7 @@ impl Checker {
             held: [None; WIDEST],
             lanes: PLAIN,
             recorded: 0,
+            is_return: size == 4 && self.shadow.get(access.phys).tag.is_return(),
             stuck: None,
             repeatable: size == usize::from(shape.size),
         };
@@ -169,7 +172,10 @@ impl Checker {
                     found.ty == part.scalar.ty || [found.kind, part.scalar.kind] == [ScalarKind::Pointer; 2]
                 }) && !(cell.tag.is_bound() && cell.tag.is_copied())
             });
-            if !typed_read {
+            // Nor is one assignment of an integer that came from outside, or a look at a return address.
+            let new_value = load.is_return
+                || shape.assigns_integer && load.cells[part.bytes()].iter().all(|cell| cell.tag.is_foreign());
+            if !typed_read && !new_value {
                 part.bytes().for_each(|byte| Self::move_on(byte, load));
             }
         }
@@ -250,6 +256,10 @@ impl Checker {
                     load.lanes[byte] = lane;
                 }
             }
+            // `va_arg` reads an argument through a pointer.
+            (Some(lane), Place::Object) if lane.is_ill_typed() && raw && usize::from(lane.width) == load.size => {
+                load.lanes[byte] = lane;
+            }
             _ if tag.unset_bits() != 0 => {
                 Self::move_on(byte, load);
                 load.lanes[byte].fault = Some(Fault::Unset);
@@ -261,7 +271,6 @@ impl Checker {
             }
             _ if !shape.may_move => {}
             (_, Place::Bulk) => Self::move_on(byte, load),
-            
             // Without a type, a single byte is still a step of a copy. Of a word, nothing can be said.
             (_, Place::Object) if shape.parts.is_empty() && load.size == 1 => Self::move_on(byte, load),
             (_, Place::Object) if shape.parts.is_empty() => {

@@ -51,18 +51,18 @@ impl Routines {
     /// operator, with `memcpy` or `rep movs`, and only the source tells that from a call that was written out.
     pub fn is_unwritten(&mut self, pc: Pc) -> bool {
         *self.unwritten.entry(pc).or_insert_with(|| {
-            let is_copy = |word: &str| {
-                let is_macro =
-                    word.len() > 1 && !word.contains(char::is_lowercase) && word.starts_with(char::is_uppercase);
+            let is_copy = |word: &str, line: &str| {
+                let is_macro = !word.contains(char::is_lowercase) && line.contains(&format!("{word}("));
                 is_macro
                     || standard(word.trim_start_matches("__builtin")).is_some()
                     || word.trim_matches('_') == "asm"
-                    || self.declared.iter().any(|name| name.ends_with(word))
+                    || self.declared.iter().any(|name| name.rsplit("::").next() == Some(word))
             };
-            let words = |line: String| {
-                line.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| !word.is_empty()).any(is_copy)
+            let names_copy = |line: String| {
+                let words = line.split(|c: char| !c.is_alphanumeric() && c != '_');
+                words.filter(|word| word.len() > 1).any(|word| is_copy(word, &line))
             };
-            self.program.frames(pc).iter().all(|frame| frame.source_line().is_some_and(|line| !words(line)))
+            self.program.frames(pc).iter().all(|frame| frame.source_line().is_some_and(|line| !names_copy(line)))
         })
     }
 

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::registers::WIDEST;
 use super::tag::{Scalar, Tag, Tags};
-use crate::debuginfo::{Program, ScalarKind};
+use crate::debuginfo::{Leaf, Program, ScalarKind};
 use crate::typing::{AccessType, Part, Role};
 
 /// A scalar that an operand covers, wholly or in part.
@@ -55,6 +55,8 @@ pub struct Shape {
     pub may_move: bool,
     /// A loop reads 16-bit integers through a plain pointer, as a checksum does.
     pub sums_halves: bool,
+    /// A single integer goes straight on to another place, as to an out parameter.
+    pub assigns_integer: bool,
     /// What a store of a computed value leaves.
     pub written: [Tag; WIDEST],
 }
@@ -106,6 +108,24 @@ impl Shape {
             [first, ..] if !any_member && fitting.iter().all(|other| other.tag == first.tag) => self.parts.push(*first),
             _ if self.parts.is_empty() => self.members.append(&mut members),
             _ => {}
+        }
+    }
+
+    /// A one-byte store to the near end of a wider scalar beside an array of characters was meant for the array.
+    pub fn mark_off_by_one(&mut self, access: &AccessType, program: &Program, tags: &mut Tags) {
+        let (Some((object, offset)), [part]) = (access.object, &self.parts[..]) else { return };
+        let beside = match u32::from(part.index) {
+            _ if part.scalar.size == 1 => return,
+            0 => offset.wrapping_sub(1),
+            index if index + 1 == part.scalar.size => offset.wrapping_add(1),
+            _ => return,
+        };
+        let leaves = program.leaves(object, beside..beside.saturating_add(1));
+        if let [leaf @ Leaf { in_array: true, in_union: false, .. }] = leaves[..]
+            && program.scalar_kind(leaf.ty) == Some(ScalarKind::Char)
+            && let Some(tag) = tags.of(Scalar { ty: leaf.ty, kind: ScalarKind::Char, size: 1, bound: None })
+        {
+            self.written[0] = tag;
         }
     }
 

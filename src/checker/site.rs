@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpKind};
+use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpKind, Register};
 use rustc_hash::FxHashMap;
 
 use super::calls::Context;
@@ -14,6 +14,7 @@ use super::quick::QuickSite;
 use super::registers::{Gpr, WIDEST, alert};
 use super::routines::Routine;
 use super::shape::{Place, Shape};
+use super::statements;
 use super::tag::Tag;
 use super::{Checker, Stats};
 use crate::debuginfo::{Pc, ScalarKind};
@@ -215,14 +216,19 @@ impl Checker {
             0 => pushed.unsigned_abs().min(4) as u8,
             size => size.min(WIDEST) as u8,
         };
-        let on_stack = access.on_stack || pushed != 0 && !explicit || site.flow == Flow::Leave;
+        let by_esp = if explicit { instruction.memory_base() == Register::ESP } else { pushed != 0 };
+        let on_stack = access.on_stack || by_esp || site.flow == Flow::Leave;
+        let is_move = matches!(site.flow, Flow::Move { .. } | Flow::Insert { .. });
+        let mut classes = access.parts.iter().filter_map(|part| part.bound);
+        let assigns_structure = is_move
+            && classes.any(|class| statements::is_declared_bound(class, &self.program))
+            && self.statements.assigns_structure(site.pc, &self.program, &mut self.typing);
         let routine = match self.routines.at(site.pc).filter(|_| !on_stack) {
-            None if access.bytewise => Some(Routine::Copy),
+            None if access.bytewise || assigns_structure => Some(Routine::Copy),
             routine => routine,
         };
-        let is_move = matches!(site.flow, Flow::Move { .. } | Flow::Insert { .. });
         let in_bulk = matches!(site.flow, Flow::CopyString | Flow::FillString(_));
-        let operand = match routine {
+        let mut operand = match routine {
             _ if in_bulk => Shape::bulk(size, Tag::FILL),
             Some(Routine::Fill) if is_move => Shape::bulk(size, Tag::FILL),
             // A copy routine computes a word when it shifts misaligned ones together.
@@ -232,6 +238,9 @@ impl Checker {
             _ if on_stack && access.parts.is_empty() && access.object.is_none() => Shape::untyped(size, Place::Local),
             _ => Shape::of(access, size, self.assumes(Assumption::Union), &self.program, &mut self.tags),
         };
+        if is_move && size == 1 && site.writes_memory && pushed == 0 {
+            operand.mark_off_by_one(access, &self.program, &mut self.tags);
+        }
         let typed = operand.place == Place::Bulk || !access.parts.is_empty();
         site.typed_accesses = if in_bulk { site.accesses } else { typed.into() };
         site.is_data = site.typing.compiled && !on_stack && !in_bulk;
@@ -260,6 +269,10 @@ impl Checker {
         read.sums_halves = matches!(read.parts[..], [part] if part.raw && part.scalar.size == 2 && part.scalar.kind == ScalarKind::Integer)
             && site.typing.access.object.is_none_or(|(ty, _)| self.program.scalar_kind(ty).is_some())
             && lookahead::is_in_short_loop(code, view);
+        read.assigns_integer = fate == Fate::Stored
+            && read.size == 4
+            && matches!(read.parts[..], [part] if part.raw && part.scalar.kind == ScalarKind::Integer)
+            && statements::is_straight(site.pc, &self.program);
         let untyped = read.parts.is_empty() && site.typing.access.parts.iter().all(|part| !part.bit_field);
         site.feeds_esp = fate == Fate::Esp && !site.typing.stays_in_frame && site.typing.access.parts.len() <= 1;
         read.may_move = fate != Fate::Consumed && (read.may_move || untyped || read.parts.iter().any(|part| part.raw));

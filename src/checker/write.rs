@@ -9,9 +9,10 @@ use super::registers::{Fault, Lane, WIDEST};
 use super::shadow::{CHUNK, Cell};
 use super::shape::Place;
 use super::site::Site;
+use super::statements::is_declared_bound;
 use super::tag::Tag;
 use crate::address::{Phys, Virt};
-use crate::debuginfo::Kind;
+
 use crate::machine::observer::{Access, View};
 use crate::semantics::{Assumption, Variant};
 
@@ -170,8 +171,8 @@ impl Checker {
     /// that the compiler puts in their place.
     fn is_copy_by_class(&mut self, site: &Site, tag: Tag, origin: Origin) -> bool {
         let record = self.origins.get(origin);
-        let class = self.tags.meaning(tag).and_then(|(scalar, _)| scalar.bound).map(|class| self.program.get(class));
-        let is_cpp = class.is_some_and(|class| matches!(&class.kind, Kind::Record(it) if !it.is_trivially_copyable));
+        let class = self.tags.meaning(tag).and_then(|(scalar, _)| scalar.bound);
+        let is_cpp = class.is_some_and(|class| !is_declared_bound(class, &self.program));
         let may_be_compilers = record.helpers > 0 || site.flow == Flow::CopyString && site.typing.compiled;
         record.in_copy_operation
             || is_cpp && may_be_compilers && record.blamed().is_some_and(|pc| self.routines.is_unwritten(pc))

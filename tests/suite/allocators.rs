@@ -104,3 +104,23 @@ fn a_declared_copy_routine_moves_bytes_whatever_its_types() {
     assert_eq!(findings(LIST, main, config), [json!([5, "read", "linked", "case_main"])]);
     assert_eq!(findings(LIST, main, "checker.bound-types = ['struct node']"), [] as [Value; 0]);
 }
+
+#[test]
+fn an_assignment_of_a_declared_structure_is_a_bitwise_copy() {
+    let declarations = r#"
+struct node { struct node *next, *prev; };
+KEEP void start(struct node *n) { n->next = n->prev = n; }
+KEEP void assign(struct node *to, struct node *from) {
+    *to = *from;
+}
+KEEP void replace(struct node *to, struct node *from) {
+    to->next = from->next;
+    to->prev = from->prev;
+}
+KEEP void linked(struct node *n) { if (n->next != n) note(); }
+"#;
+    let config = "checker.bound-types = ['struct node']";
+    let main = |copy| format!("struct node a, b; start(&a); {copy}(&b, &a); linked(&b);");
+    assert_eq!(findings(declarations, &main("assign"), config), [json!([5, "read", "linked", "assign"])]);
+    assert_eq!(findings(declarations, &main("replace"), config), [] as [Value; 0]);
+}

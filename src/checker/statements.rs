@@ -1,0 +1,67 @@
+//! What a whole function or source line says about one of its moves.
+
+use iced_x86::{Decoder, DecoderOptions, Instruction, OpKind};
+use rustc_hash::FxHashMap;
+
+use crate::address::Virt;
+use crate::debuginfo::{Kind, Pc, Program, TypeId};
+use crate::typing::Typing;
+
+/// A longer function is not searched.
+const LONGEST_FUNCTION: u32 = 16 << 10;
+
+#[derive(Default)]
+pub struct Statements {
+    /// By file and line.
+    assignments: FxHashMap<(String, u32), bool>,
+}
+
+fn instructions_around(pc: Pc, program: &Program) -> Option<Vec<Instruction>> {
+    let function = program.symbol_at(pc.address).filter(|symbol| symbol.size <= LONGEST_FUNCTION)?;
+    let code = program.bytes_at(pc.file?, function.address.0).get(..function.size as usize)?;
+    Some(Decoder::with_ip(32, code, function.address.0.into(), DecoderOptions::NONE).into_iter().collect())
+}
+
+/// Whether the function around `pc` is known to have no loop, so that it copies nothing of any length.
+pub fn is_straight(pc: Pc, program: &Program) -> bool {
+    let leads_back = |it: &Instruction| {
+        (it.is_jcc_short_or_near() || it.is_jmp_short_or_near())
+            && it.ip32() >= pc.address.0
+            && it.near_branch32() <= pc.address.0
+    };
+    instructions_around(pc, program).is_some_and(|instructions| !instructions.iter().any(leads_back))
+}
+
+/// A structure that the configuration binds. C lets `=` copy it, which C++ would refuse for a class.
+pub fn is_declared_bound(class: TypeId, program: &Program) -> bool {
+    matches!(&program.get(class).kind, Kind::Record(record) if record.is_trivially_copyable)
+}
+
+impl Statements {
+    /// Whether `pc` is part of `a = b` on whole structures, which compilers expand into moves of the members.
+    ///
+    /// A line with one `=` and no call or macro stores one thing. If it stores two bound scalars, that thing is a
+    /// structure.
+    pub fn assigns_structure(&mut self, pc: Pc, program: &Program, typing: &mut Typing) -> bool {
+        let line_of = |pc| program.frames(pc).into_iter().next().and_then(|frame| frame.file.zip(frame.line));
+        let Some(line) = line_of(pc) else { return false };
+        *self.assignments.entry(line.clone()).or_insert_with(|| {
+            let text = program.frames(pc).first().and_then(|frame| frame.source_line()).unwrap_or_default();
+            if text.matches('=').count() != 1 || text.contains(['(', '{', '+']) || text.matches(';').count() != 1 {
+                return false;
+            }
+            let instructions = instructions_around(pc, program).unwrap_or_default();
+            let stores = instructions.iter().filter(|it| it.op_count() == 2 && it.op0_kind() == OpKind::Memory);
+            let on_line = stores
+                .map(|it| Pc { address: Virt(it.ip32()), ..pc })
+                .filter(|&pc| line_of(pc).as_ref() == Some(&line));
+            let mut scalars = Vec::new();
+            for access in on_line.map(|pc| typing.site(pc).access) {
+                let offset = access.object.map_or(0, |(_, offset)| offset);
+                let bound = access.parts.iter().filter(|part| part.bound.is_some());
+                scalars.extend(bound.map(|part| offset.wrapping_add_signed(part.offset)));
+            }
+            scalars.iter().any(|&offset| offset != scalars[0])
+        })
+    }
+}
