@@ -59,6 +59,11 @@ impl FrameBuffer {
         }
     }
 
+    /// The width, height and depth, unless the VGA is in charge.
+    pub fn mode(&self) -> Option<(u16, u16, u16)> {
+        self.is_enabled().then_some((self.registers[WIDTH], self.registers[HEIGHT], self.registers[DEPTH]))
+    }
+
     pub fn disable(&mut self) {
         self.registers[ENABLE] = 0;
     }

@@ -8,6 +8,7 @@ mod clock;
 mod console;
 pub(super) mod disk;
 mod frame_buffer;
+mod fw_cfg;
 mod i8042;
 mod ide;
 pub(super) mod interrupts;
@@ -61,6 +62,7 @@ pub struct Board {
     pub(super) pci: pci::Pci,
     power: power::PowerManagement,
     legacy: legacy::Legacy,
+    pub(super) config: fw_cfg::FirmwareConfig,
     pub(super) exit_port: u16,
     bios_trap: bios::Trap,
     polling: Polling,
@@ -100,6 +102,7 @@ impl Board {
             pci: pci::Pci::default(),
             power: power::PowerManagement::default(),
             legacy: legacy::Legacy::default(),
+            config: fw_cfg::FirmwareConfig::default(),
             exit_port: DEFAULT_EXIT_PORT,
             bios_trap: bios::Trap::default(),
             polling: Polling::default(),

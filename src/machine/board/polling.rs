@@ -11,7 +11,7 @@ const WAITING_READS: u32 = 100;
 const LOOP_LENGTH: u64 = 64;
 const PLACES_TRACKED: usize = 8;
 
-const USUAL_PORTS: [(RangeInclusive<u16>, &str); 13] = [
+const USUAL_PORTS: [(RangeInclusive<u16>, &str); 12] = [
     (0x00..=0x1f, "the ISA DMA controller"),
     (0xc0..=0xdf, "the ISA DMA controller"),
     (0x170..=0x177, "a secondary IDE disk"),
@@ -24,7 +24,6 @@ const USUAL_PORTS: [(RangeInclusive<u16>, &str); 13] = [
     (0x3b0..=0x3bb, "a monochrome display"),
     (0x3e8..=0x3ef, "COM3"),
     (0x3f0..=0x3f7, "the floppy controller"),
-    (0x510..=0x51b, "QEMU's fw_cfg device"),
 ];
 const HPET: RangeInclusive<u32> = 0xfed0_0000..=0xfed0_03ff;
 

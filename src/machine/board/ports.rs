@@ -3,7 +3,7 @@
 use super::ide::{self, bus_master};
 use super::pic::{MASTER, SLAVE};
 use super::polling::Place;
-use super::{Board, frame_buffer, legacy, pci, power};
+use super::{Board, frame_buffer, fw_cfg, legacy, pci, power};
 use crate::machine::Stop;
 use crate::machine::firmware::bios;
 
@@ -95,6 +95,7 @@ impl Board {
             (_, pci::ADDRESS_PORT, 4) => self.pci.address = value,
             (_, frame_buffer::INDEX_PORT, 2) => self.frame_buffer.index = value as u16,
             (_, frame_buffer::DATA_PORT, 2) => self.frame_buffer.write_register(value as u16),
+            (_, fw_cfg::SELECTOR_PORT, 2) => self.config.select(value as u16),
             (_, bios::TRAP_PORT, _) => self.bios_trap.write(value),
             _ => (0..size)
                 .for_each(|index| self.write_byte(port.wrapping_add(index.into()), (value >> (8 * index)) as u8, now)),
@@ -125,6 +126,7 @@ impl Board {
             Port::Serial(offset) => self.serial.read(offset, now),
             Port::Power(offset) => self.power.read(offset, now),
             Port::PciData(offset) => self.pci.read(offset),
+            Port::Other if port == fw_cfg::DATA_PORT => self.config.read(),
             Port::Other if port == RESET_CONTROL => 0,
             Port::Other => self.legacy.read(port).unwrap_or_else(|| {
                 self.polling.note_absent(Place::Port(port));

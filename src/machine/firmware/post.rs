@@ -49,6 +49,7 @@ pub fn run(board: &mut Board, ram: &mut Ram) {
     fill_data_area(ram, equipment);
     describe_disks(board, ram);
     fill_cmos(board, ram, equipment);
+    board.config.memory_size = ram.size();
     bios::video::reset(board, ram);
 }
 

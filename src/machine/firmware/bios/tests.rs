@@ -71,6 +71,8 @@ fn strings_windows_and_modes() {
     assert_eq!(pc.screen(), " a  d\n  bc\n");
     pc.int(0x10, &[(EAX, 0x4f02), (EBX, 0x4144)]);
     assert_eq!((pc.cpu.regs[EAX], pc.board.screen(&pc.ram).cells.len()), (0x4f, 0));
+    pc.int(0x10, &[(EAX, 0x4f03), (EBX, 0)]);
+    assert_eq!(pc.cpu.regs[EBX], 0x4144);
     pc.int(0x10, &[(EAX, 0x0003)]);
     pc.int(0x10, &[(EAX, 0x1112)]);
     assert_eq!((pc.screen().as_str(), pc.board.screen(&pc.ram).rows().count()), ("", 50));

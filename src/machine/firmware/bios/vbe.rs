@@ -1,6 +1,6 @@
 //! The VESA BIOS extensions 2.0 (int 0x10, `ah` = 0x4f), for modes with a linear frame buffer.
 
-use super::{Call, video};
+use super::{Call, data, video};
 use crate::machine::board::pci::FRAME_BUFFER_SIZE;
 use crate::machine::cpu::{EAX, EBX, ECX, EDI, ES};
 use crate::machine::firmware::memory::Bus;
@@ -9,6 +9,7 @@ use crate::machine::firmware::record::Record;
 const SUCCEEDED: u16 = 0x004f;
 const FAILED: u16 = 0x014f;
 const MODE_NUMBER: u16 = 0x01ff;
+const MODE_LINEAR: u16 = 0x4000;
 const FIRST_VESA_MODE: u16 = 0x100;
 const BLOCK_SIZE: usize = 256;
 /// Within the controller's block, as the standard allows.
@@ -41,12 +42,19 @@ pub(super) fn serve(call: &mut Call) {
     let mode = |register| MODES.into_iter().find(|mode| mode.0 == call.word(register) & MODE_NUMBER);
     let block = call.address(ES, EDI);
     match (call.low(EAX), mode(ECX), mode(EBX)) {
+        // Describe the controller, or a mode.
         (0x00, ..) => call.ram.put(block, controller_block(call)),
         (0x01, Some((_, width, height, depth)), _) => {
             call.ram.put(block, mode_block(width, height, depth, call.board.pci.frame_buffer_base()));
         }
+        // Set the mode, or ask for it.
         (0x02, _, Some((_, width, height, depth))) => call.board.frame_buffer.set_mode(width, height, depth.into()),
         (0x02, ..) if call.word(EBX) & MODE_NUMBER < FIRST_VESA_MODE => video::reset(call.board, call.ram),
+        (0x03, ..) => {
+            let current =
+                MODES.into_iter().find(|it| call.board.frame_buffer.mode() == Some((it.1, it.2, it.3.into())));
+            call.set_word(EBX, current.map_or(call.ram.byte(data::VIDEO_MODE).into(), |mode| mode.0 | MODE_LINEAR));
+        }
         _ => return call.set_word(EAX, FAILED),
     }
     call.set_word(EAX, SUCCEEDED);
