@@ -94,7 +94,7 @@ enum Sink {
         file: NamedTempFile,
         target: PathBuf,
     },
-    /// A pipe or a device such as `/dev/stdout`, which cannot be replaced.
+    /// A pipe, a device or `-` for standard output, which cannot be replaced.
     Direct(File),
 }
 
@@ -105,6 +105,9 @@ impl AtomicFile {
     }
 
     fn open(path: &Path) -> io::Result<Sink> {
+        if path == Path::new("-") {
+            return io::stdout().as_fd().try_clone_to_owned().map(|stdout| Sink::Direct(stdout.into()));
+        }
         let old = fs::metadata(path).ok();
         // `/dev/stdout` may lead to a regular file that the shell holds open.
         let is_stream = path.starts_with("/dev/fd") || path.parent() == Some(Path::new("/dev"));

@@ -151,6 +151,6 @@ mod tests {
         assert_eq!(next.member, Some((ty(&program, "list<TCB>").unwrap(), "next".into())));
         assert!(way_into(&program, ty(&program, "TCB").unwrap(), next.offset).contains(&next.member.unwrap()));
         assert_eq!(field(&program, "TCB.nxt").unwrap_err(), "`TCB` has no member `nxt`; did you mean `next`?");
-        assert_eq!(field(&program, "TCB.mr[1]").unwrap().offset, field(&program, "TCB.mr").unwrap().offset + 4);
+        assert_eq!(field(&program, "TCB.mr.words[1]").unwrap().offset, field(&program, "TCB.mr").unwrap().offset + 4);
     }
 }

@@ -41,7 +41,7 @@ pub struct Extras {
     #[arg(long, help_heading = "Reports")]
     pub screen: bool,
     /// Save the run with all its input as a scenario, for `tysem replay FILE`
-    #[arg(long, value_name = "FILE", help_heading = "Debugging")]
+    #[arg(long, value_name = "FILE", help_heading = "Debugging", conflicts_with = "only")]
     pub record: Option<PathBuf>,
     /// Wait for GDB on this loopback port, and stop there at each finding; 0 picks a free port
     #[arg(long, value_name = "PORT", help_heading = "Debugging")]

@@ -16,11 +16,12 @@ pub struct Link {
     stream: TcpStream,
     inbox: VecDeque<u8>,
     outbox: Vec<u8>,
+    in_packet: bool,
 }
 
 impl Link {
     pub fn new(stream: TcpStream) -> Self {
-        Self { stream, inbox: VecDeque::new(), outbox: Vec::new() }
+        Self { stream, inbox: VecDeque::new(), outbox: Vec::new(), in_packet: false }
     }
 
     /// The next byte, if one comes within `patience`.
@@ -28,7 +29,15 @@ impl Link {
         if self.inbox.is_empty() {
             // An acknowledgement is written without a flush, and GDB waits for it.
             self.flush()?;
-            self.inbox.extend(files::read_within(&self.stream, patience).ok_or(io::ErrorKind::UnexpectedEof)?);
+            let bytes = files::read_within(&self.stream, patience).ok_or(io::ErrorKind::UnexpectedEof)?;
+            for byte in bytes {
+                self.in_packet = byte == b'$' || (self.in_packet && byte != b'#');
+                // GDB asks for a repeat when an answer takes seconds, as going back does. TCP loses nothing, and
+                // gdbstub would hang up on it.
+                if self.in_packet || byte != b'-' {
+                    self.inbox.push_back(byte);
+                }
+            }
         }
         Ok(self.inbox.pop_front())
     }
@@ -63,5 +72,21 @@ impl Connection for Link {
     fn on_session_start(&mut self) -> io::Result<()> {
         self.stream.set_nonblocking(false)?;
         self.stream.set_nodelay(true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{Ipv4Addr, TcpListener};
+
+    use super::*;
+
+    #[test]
+    fn requests_to_repeat_are_dropped_between_packets_only() {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        Write::write_all(&mut TcpStream::connect(listener.local_addr().unwrap()).unwrap(), b"--$Hc-1#09-+").unwrap();
+        let mut link = Link::new(listener.accept().unwrap().0);
+        let received: Vec<_> = std::iter::from_fn(|| link.receive(Duration::from_secs(1)).ok()).flatten().collect();
+        assert_eq!(received, b"$Hc-1#09+");
     }
 }

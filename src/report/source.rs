@@ -51,7 +51,8 @@ impl Sources {
 
     pub fn excerpt(&self, at: &Location) -> Option<Excerpt> {
         let number = at.line?;
-        let line = self.raw_line(at.file.as_deref()?, number)?;
+        // No code comes from a blank line, so the file has changed since the build.
+        let line = self.raw_line(at.file.as_deref()?, number).filter(|line| !line.is_empty())?;
         let start = at.column.and_then(|column| (column as usize).checked_sub(1));
         let mark = start.and_then(|start| expression_at(&line, start));
         let mark = mark.unwrap_or(line.len() - line.trim_start().len()..line.len());

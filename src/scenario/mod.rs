@@ -85,6 +85,15 @@ pub struct Input {
 }
 
 impl Input {
+    /// As text where it is text, so that a recording can be read.
+    pub fn timed(at: u64, bytes: Vec<u8>, keyboard: bool) -> Self {
+        let input = Self { at: Some(at), keyboard, ..Self::default() };
+        match String::from_utf8(bytes) {
+            Ok(text) => Self { text: Some(text), ..input },
+            Err(binary) => Self { bytes: Some(binary.into_bytes()), ..input },
+        }
+    }
+
     pub fn typed(&self) -> Vec<u8> {
         let text = self.line.as_ref().map(|line| format!("{line}\n")).or(self.text.clone());
         text.map(String::into_bytes).or(self.bytes.clone()).unwrap_or_default()

@@ -26,6 +26,8 @@ use typist::Typist;
 
 /// The host gets a turn at every multiple of this many instructions, and so at the same points of every run.
 const SLICE: u64 = 1 << 18;
+/// How often the screen of a guest with serial output is searched.
+const GLANCE: u64 = 16 * SLICE;
 
 /// What a caller of [`Session::step`] may want to react to.
 pub enum Pause {
@@ -168,7 +170,9 @@ impl Session {
         let asleep = matches!(stop, Stop::Idle { .. });
         let is_turn = asleep || self.machine.instructions() >= self.next_turn;
         self.next_turn = (self.machine.instructions() + 1).next_multiple_of(SLICE);
-        if is_turn || end.is_some() {
+        // Reading the screen at every turn would slow down a busy guest that has little use for it.
+        let is_glance = !self.machine.board.has_written_output() || self.next_turn.is_multiple_of(GLANCE);
+        if end.is_some() || asleep || (is_turn && is_glance) {
             self.watch_screen();
         }
         if let Some(text) = self.script.until().filter(|_| self.script.until_seen()) {

@@ -14,6 +14,8 @@ use crate::scenario::Input;
 const SILENCE: u64 = TICKS_PER_SECOND / 20;
 /// Any guest gets it this long after the last, even if it shows no sign of listening.
 const PATIENCE: u64 = TICKS_PER_SECOND;
+/// Long enough to notice a guest that polls its serial port only at each tick of a slow timer.
+const PATIENCE_IN_DOUBT: u64 = 5 * TICKS_PER_SECOND;
 /// A guest that does next to nothing for this long, with no input to come, never will again.
 const IDLE_MINUTES: u64 = 10;
 /// "Next to nothing" is less than one instruction in this many ticks.
@@ -28,6 +30,8 @@ pub(super) struct Typist {
     last_activity: (u64, u64),
     /// The machine has not run since the last input.
     pub fresh: bool,
+    /// The guest has listened on its serial port at some time, so input goes there for good.
+    reads_serial: bool,
     closed: bool,
 }
 
@@ -47,19 +51,13 @@ impl Session {
     /// Asks the host for input if some is due. Ends the run if the guest sleeps and nothing will wake it.
     pub(super) fn take_live_input(&mut self, stop: &Stop, host: &mut dyn Host) -> Option<End> {
         let (asleep, stuck) = (matches!(stop, Stop::Idle { .. }), *stop == Stop::Idle { timer: false });
-        let board = &self.machine.board;
-        let (serial, keyboard) = (board.serial_listening(), board.keyboard_listening());
-        let to_keyboard = serial == Listening::No && (keyboard != Listening::No || !board.has_written_output());
-        let device = if to_keyboard { keyboard } else { serial };
+        let (to_keyboard, device) = self.listener();
         let open = !self.typist.closed && (host.is_interactive() || self.script.is_finished());
 
         if open && (host.is_interactive() || self.line_is_due(device, stop, to_keyboard)) {
             match host.input(stuck) {
                 Typed::Bytes(bytes) => {
-                    let (text, bytes) = String::from_utf8(bytes)
-                        .map_or_else(|raw| (None, Some(raw.into_bytes())), |text| (Some(text), None));
-                    let at = Some(self.machine.instructions());
-                    self.deliver(Input { at, text, bytes, keyboard: to_keyboard, ..Input::default() });
+                    self.deliver(Input::timed(self.machine.instructions(), bytes, to_keyboard));
                     return None;
                 }
                 Typed::Later if device != Listening::No => return None,
@@ -80,6 +78,15 @@ impl Session {
         prepared.is_none().then(|| self.idle_for_good())?
     }
 
+    /// Whether input goes to the keyboard rather than the serial port, and how the guest listens there.
+    fn listener(&mut self) -> (bool, Listening) {
+        let board = &self.machine.board;
+        let (serial, keyboard) = (board.serial_listening(), board.keyboard_listening());
+        self.typist.reads_serial |= serial != Listening::No;
+        let to_keyboard = !self.typist.reads_serial && (keyboard != Listening::No || !board.has_written_output());
+        (to_keyboard, if to_keyboard { keyboard } else { serial })
+    }
+
     fn line_is_due(&self, device: Listening, stop: &Stop, to_keyboard: bool) -> bool {
         let (now, board) = (self.machine.now(), &self.machine.board);
         let silent = now - self.typist.last_activity.0 >= SILENCE;
@@ -91,7 +98,8 @@ impl Session {
             Listening::ByInterrupt => !in_doubt && (matches!(stop, Stop::Idle { .. }) || (silent && interruptible)),
             Listening::No => false,
         };
-        board.pending_input() == 0 && (ready || now - self.typist.last_input >= PATIENCE)
+        let patience = if in_doubt { PATIENCE_IN_DOUBT } else { PATIENCE };
+        board.pending_input() == 0 && (ready || now - self.typist.last_input >= patience)
     }
 
     fn idle_for_good(&mut self) -> Option<End> {

@@ -33,17 +33,29 @@ fn each_end_has_its_reason_and_status() {
     }
 }
 
-#[test]
-fn a_guest_that_only_ticks_is_not_waited_for() {
-    let guest = Guest::asm(
+/// Starts the timer with the keyboard's interrupt unmasked too, and runs `each_tick` for ever.
+fn ticking(each_tick: &str) -> Guest {
+    Guest::asm(&format!(
         "lidt idtr; mov $tick, %eax; mov %ax, gate; shr $16, %eax; mov %ax, gate + 6
          mov $0x34, %al; out %al, $0x43; xor %al, %al; out %al, $0x40; out %al, $0x40
-         mov $0xfe, %al; out %al, $0x21; sti
-         1: hlt; jmp 1b
+         mov $0x3f8, %dx; mov $'>', %al; out %al, %dx
+         mov $0xfc, %al; out %al, $0x21; sti
+         1: hlt; {each_tick}; jmp 1b
          tick: mov $0x20, %al; out %al, $0x20; iret
-         .data; idt: .skip 64; gate: .word 0, 8, 0x8e00, 0; idtr: .word 71; .long idt",
-    );
-    assert_contains(&guest.run(&[]).with_status(3).stderr, "idle for 10 minutes");
+         .data; idt: .skip 64; gate: .word 0, 8, 0x8e00, 0; idtr: .word 71; .long idt"
+    ))
+}
+
+#[test]
+fn a_guest_that_only_ticks_is_not_waited_for() {
+    assert_contains(&ticking("nop").run(&[]).with_status(3).stderr, "idle for 10 minutes");
+}
+
+#[test]
+fn a_guest_that_polls_at_each_tick_gets_its_input_on_the_serial_port() {
+    let guest =
+        ticking("mov $0x3fd, %dx; in %dx, %al; test $1, %al; jz 1b; mov $0x3f8, %dx; in %dx, %al; out %al, %dx");
+    assert_eq!(guest.command(&["--until", "b"]).stdin("a\nb").run().with_status(0).stdout, ">a\nb");
 }
 
 #[test]
