@@ -7,7 +7,7 @@ use super::shadow::Cell;
 use super::shape::Expected;
 use super::tag::{Scalar, Tag};
 use crate::address::{Phys, Virt};
-use crate::debuginfo::ScalarKind;
+use crate::debuginfo::{FileId, ScalarKind};
 use crate::machine::observer::View;
 use crate::semantics::{Assumption, Variant};
 
@@ -24,6 +24,8 @@ pub enum Verdict {
 /// The specified bytes of one scalar that a load covers.
 pub struct Reading<'a> {
     pub expected: &'a Expected,
+    /// The file whose code reads.
+    pub file: Option<FileId>,
     pub cells: &'a [Cell],
     pub bytes: &'a [u8],
     pub virt: Virt,
@@ -71,7 +73,9 @@ impl Checker {
             Verdict::Undefined(..) if self.assumes(Assumption::Zero) && reading.bytes.iter().all(|&byte| byte == 0) => {
                 Verdict::Here
             }
-            Verdict::Undefined(Fault::OtherType | Fault::Pieces, _) if self.lies_in_static_union(reading) => {
+            Verdict::Undefined(Fault::OtherType | Fault::Pieces, culprit)
+                if self.is_from_other_program(reading, culprit) || self.lies_in_static_union(reading) =>
+            {
                 Verdict::Here
             }
             // Whether a copy of a bound scalar decodes depends on its origin.
@@ -206,6 +210,19 @@ impl Checker {
         let is_number = |kind| is_integer(kind) || kind == ScalarKind::Enum;
         self.assumes(Assumption::Bytes)
             && cells.iter().all(|cell| self.tags.meaning(cell.tag).is_none_or(|(found, _)| is_number(found.kind)))
+    }
+
+    /// Whether a word starts with the last characters of a string, so that what follows them is of no interest.
+    pub(super) fn ends_text(&self, cells: &[Cell], bytes: &[u8]) -> bool {
+        let is_char = |cell: &&Cell| cell.tag.is_whole_byte();
+        let text = cells.iter().take_while(is_char).count();
+        self.assumes(Assumption::Bytes) && bytes[..text].contains(&0)
+    }
+
+    /// What a boot loader leaves for a kernel is foreign to it, even when the loader's types are known.
+    fn is_from_other_program(&self, reading: &Reading, culprit: usize) -> bool {
+        let writer = self.origins.get(reading.cells[culprit].origin).blamed().and_then(|pc| pc.file);
+        self.assumes(Assumption::Foreign) && writer.zip(reading.file).is_some_and(|(writer, reader)| writer != reader)
     }
 
     /// Whether a smaller integer was copied into the low end of a zeroed one.

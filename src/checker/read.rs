@@ -16,7 +16,7 @@ use super::shape::{Expected, Place, Shape};
 use super::site::Site;
 use super::tag::{Tag, pack};
 use crate::address::Phys;
-use crate::debuginfo::ScalarKind;
+use crate::debuginfo::{FileId, ScalarKind};
 use crate::machine::observer::{Access, View};
 use crate::semantics::Assumption;
 
@@ -43,6 +43,7 @@ pub struct Fetched {
     pub lanes: Lanes,
     /// The bytes whose lanes need a record of this load.
     pub recorded: u16,
+    file: Option<FileId>,
     /// The bytes are a return address.
     is_return: bool,
     /// The outcome follows from the tags alone.
@@ -80,6 +81,7 @@ impl Checker {
             held: [None; WIDEST],
             lanes: PLAIN,
             recorded: 0,
+            file: site.pc.file,
             is_return: size == 4 && self.shadow.get(access.phys).tag.is_return(),
             stuck: None,
             repeatable: size == usize::from(shape.size),
@@ -126,7 +128,9 @@ impl Checker {
     fn judge(&self, part: &Expected, access: &Access, load: &Fetched, view: &View) -> Verdict {
         let (cells, bytes) = (&load.cells[part.bytes()], &load.bytes[part.bytes()]);
         let start = u32::from(part.start);
-        let reading = Reading { expected: part, cells, bytes, virt: access.virt.plus(start), phys: access.byte(start) };
+        let file = load.file;
+        let reading =
+            Reading { expected: part, file, cells, bytes, virt: access.virt.plus(start), phys: access.byte(start) };
         match self.decode(&reading, view) {
             Verdict::Undefined(Fault::OtherType | Fault::Pieces, culprit)
                 if self.is_filled_by_loop(&reading, bytes.len() as u32, view)
@@ -149,8 +153,15 @@ impl Checker {
         let verdict = match load.cells[part.bytes()].iter().any(|cell| cell.tag.unset_bits() != 0) {
             true => Verdict::Here,
             false if is_own => return,
-            false if shape.sums_halves && self.are_integer_bytes(&load.cells[part.bytes()]) => Verdict::Always,
-            false => self.judge(part, access, load, view),
+            false if shape.walks && load.size == 2 && self.are_integer_bytes(&load.cells[..2]) => Verdict::Always,
+            false => match self.judge(part, access, load, view) {
+                Verdict::Undefined(..)
+                    if shape.walks && self.ends_text(&load.cells[part.bytes()], &load.bytes[part.bytes()]) =>
+                {
+                    Verdict::Here
+                }
+                verdict => verdict,
+            },
         };
         load.repeatable &= verdict == Verdict::Always;
         if let Verdict::Undefined(fault, culprit) = verdict {

@@ -53,8 +53,8 @@ pub struct Shape {
     pub members: Vec<Expected>,
     /// A load may only move its bytes on, so it keeps their shadow even when they decode.
     pub may_move: bool,
-    /// A loop reads 16-bit integers through a plain pointer, as a checksum does.
-    pub sums_halves: bool,
+    /// A short loop reads integers through a plain pointer, as a checksum or a quick `strlen` does.
+    pub walks: bool,
     /// A single integer goes straight on to another place, as to an out parameter.
     pub assigns_integer: bool,
     /// What a store of a computed value leaves.

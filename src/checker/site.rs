@@ -266,7 +266,8 @@ impl Checker {
             _ => Fate::Consumed,
         };
         let read = &mut site.read;
-        read.sums_halves = matches!(read.parts[..], [part] if part.raw && part.scalar.size == 2 && part.scalar.kind == ScalarKind::Integer)
+        read.walks = matches!(read.parts[..], [part] if part.raw && part.scalar.kind == ScalarKind::Integer)
+            && read.place == Place::Object
             && site.typing.access.object.is_none_or(|(ty, _)| self.program.scalar_kind(ty).is_some())
             && lookahead::is_in_short_loop(code, view);
         read.assigns_integer = fate == Fate::Stored

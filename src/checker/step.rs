@@ -7,11 +7,12 @@ use super::bits::condition;
 use super::calls::Context;
 use super::finding::Use;
 use super::flow::{Flow, Operand};
+use super::loads::Load;
 use super::registers::{Gpr, Lane, Lanes, PLAIN};
 use super::shadow::Cell;
 use super::site::Site;
 use super::tag::Tag;
-use crate::machine::cpu::{EBP, ECX, ESP};
+use crate::machine::cpu::{EBP, ECX, EDX, ESP};
 use crate::machine::observer::{Access, Direction, View};
 
 /// An instruction that is about to run.
@@ -83,7 +84,9 @@ impl Checker {
             }
             Flow::Output(from) => {
                 let lanes = self.get(step, from);
-                self.use_lanes(site, &lanes, Use::Device, view);
+                if !self.is_delay(step, lanes[0]) {
+                    self.use_lanes(site, &lanes, Use::Device, view);
+                }
             }
             Flow::Constant | Flow::System => self.set_outputs(step, &PLAIN),
             Flow::Compute { .. } | Flow::Address(_) | Flow::BitTest { .. } | Flow::Mix => self.follow_arithmetic(step),
@@ -168,6 +171,22 @@ impl Checker {
         if to == Operand::Memory && (site.saves_esp || lanes[0].tag == Tag::SAVED_ESP) {
             self.save_esp(step, lanes[0]);
         }
+    }
+
+    /// Kernels wait a moment by writing whatever `al` holds to the diagnostic port. A value that was meant to go
+    /// there has just been loaded, with its type.
+    fn is_delay(&self, step: Step, lane: Lane) -> bool {
+        const DELAY_PORT: u16 = 0x80;
+        const RECENT: u64 = 8;
+        let port = match Operand::of(step.instruction, 0) {
+            Operand::Constant(port) => port,
+            _ => step.view.cpu.regs[EDX],
+        };
+        let is_meant = |load: &Load| {
+            step.view.instructions - load.instruction <= RECENT
+                && self.sites.get(load.site).is_some_and(|site| !site.read.parts.is_empty())
+        };
+        port as u16 == DELAY_PORT && !lane.load.and_then(|id| self.loads.get(id)).is_some_and(is_meant)
     }
 
     /// Compilers select between values on conditions that turn out not to matter, so this is no use yet.
