@@ -92,7 +92,7 @@ impl Checker {
 
     /// The current instruction, then the calls that led to it.
     pub fn backtrace(&mut self, view: &View) -> Vec<Pc> {
-        let pc = self.pc_at(view, Virt(view.cpu.segments[CS].base).plus(view.cpu.eip));
+        let pc = self.pc_at(view, view.cpu.pc());
         self.backtrace_from(view, pc)
     }
 

@@ -15,7 +15,7 @@ use super::step::Step;
 use super::tag::Tag;
 use crate::address::{Phys, Virt};
 use crate::debuginfo::{Pc, TypeId};
-use crate::machine::cpu::{CS, ESP};
+use crate::machine::cpu::ESP;
 use crate::machine::observer::{Access, Direction, Event, View};
 use crate::semantics::Class;
 
@@ -92,7 +92,10 @@ impl Checker {
             }
             _ => {}
         }
-        if gained < LARGEST_STACK {
+        if self.stacks.current.is_none() || old.abs_diff(new) >= LARGEST_STACK {
+            // The first stack may date from real mode, and then move with the kernel to its virtual address.
+            self.enter_stack(new, view);
+        } else if gained < LARGEST_STACK {
             self.check_limit(site.pc.address, view);
         }
     }
@@ -252,19 +255,23 @@ impl Checker {
                     }
                 }
                 self.check_limit(from_pc, view);
+                // The first thread builds its control block beneath the stack that it already runs on.
+                if self.stacks.limit == 0 {
+                    self.find_control_block(esp, view);
+                }
             }
             Event::Returned { from_esp, .. } => {
                 self.stacks.reached(from_esp);
                 let slot = stack_pointer(view).plus(from_esp.wrapping_sub(esp));
                 let saved = view.translate(slot).and_then(|slot| self.saved_context(slot));
-                if view.cpu.cpl() == 3 {
+                if !view.cpu.in_kernel() {
                     self.stacks.limit = 0;
                 } else if esp.wrapping_sub(from_esp) > SMALLEST_STACK {
                     self.enter_stack(esp, view);
                 }
                 self.context = saved.unwrap_or_default();
             }
-            _ if view.cpu.cpl() != 3 && view.cpu.segments[CS].selector != 0 && view.cpu.cr0 & 1 != 0 => {
+            _ if view.cpu.in_kernel() => {
                 self.enter_stack(esp, view);
                 self.context = Context::default();
             }

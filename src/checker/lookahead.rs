@@ -1,14 +1,15 @@
 //! Looks a few instructions past a load, to see what becomes of its value.
 
-use iced_x86::{Decoder, DecoderOptions, FlowControl, InstructionInfoFactory};
+use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, InstructionInfoFactory};
 
 use super::flow::{Flow, Operand, Uses};
 use super::registers::Gpr;
 use crate::address::Virt;
-use crate::machine::cpu::{EBP, ESP};
+use crate::machine::cpu::{CS, EBP, ESP};
 use crate::machine::observer::{Code, View};
 
 const WINDOW: u32 = 48;
+const LONGEST_INSTRUCTION: usize = 15;
 const FRAME: u8 = 1 << ESP | 1 << EBP;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +21,14 @@ pub enum Fate {
     /// It is stored next, outside the stack frame.
     Stored,
     Unknown,
+}
+
+/// The 32-bit instruction at an offset in the code segment.
+pub fn instruction_at(eip: u32, view: &View) -> Option<Instruction> {
+    let (start, mut bytes) = (Virt(view.cpu.segments[CS].base).plus(eip), [0; LONGEST_INSTRUCTION]);
+    let in_page = LONGEST_INSTRUCTION.min(start.left_in_page() as usize);
+    (view.read(start, &mut bytes) || view.read(start, &mut bytes[..in_page]))
+        .then(|| Decoder::with_ip(32, &bytes, eip.into(), DecoderOptions::NONE).decode())
 }
 
 pub fn fate(code: &Code, loaded: Gpr, view: &View, info: &mut InstructionInfoFactory) -> Fate {

@@ -4,7 +4,9 @@ use iced_x86::Instruction;
 
 use super::Checker;
 use super::bits::condition;
+use super::finding::Use;
 use super::flow::{Flow, Operand};
+use super::lookahead::instruction_at;
 use super::origin::Origin;
 use super::quick::QuickSite;
 use super::registers::{Lane, alert};
@@ -97,6 +99,16 @@ impl Observer for Checker {
         match site.is_concrete {
             true => self.repeat_concrete(&site, repeat, view),
             false => self.repeat_string(&site, repeat, view),
+        }
+    }
+
+    /// A bad pointer often faults, and has then been used though its access never happens.
+    fn faulting(&mut self, view: &View) {
+        if self.registers.alert & u32::from(u8::MAX) != 0
+            && let Some(instruction) = instruction_at(view.cpu.eip, view)
+            && let Some(site) = self.sites.find(self.pc_at(view, view.cpu.pc()), instruction).cloned()
+        {
+            self.use_registers(&site, site.uses.addresses, Use::Address, view);
         }
     }
 

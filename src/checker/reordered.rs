@@ -3,20 +3,20 @@
 //! Compilers may test the two sides of `valid && value > 3` in either order. The branch on the unset `value` is then
 //! followed by one on `valid`, and both of its ways end in the same place with nothing done.
 
-use iced_x86::{Decoder, DecoderOptions, Instruction, InstructionInfoFactory};
+use iced_x86::{Instruction, InstructionInfoFactory};
 
 use super::Checker;
 use super::bits::Operation;
 use super::flow::{Flow, Operand, Uses};
+use super::lookahead::instruction_at;
 use super::registers::Gpr;
 use super::step::{Step, holds};
 use crate::address::Virt;
-use crate::machine::cpu::CS;
+
 use crate::machine::observer::View;
 
 /// How many instructions of each way are tried.
 const LONGEST_WAY: usize = 8;
-const LONGEST_INSTRUCTION: usize = 15;
 
 /// The registers on one way, of which those that hold unspecified bits are unknown.
 struct Trial<'a> {
@@ -45,21 +45,15 @@ impl Trial<'_> {
     fn stations(mut self, mut at: u32) -> Vec<u32> {
         let mut stations = vec![at];
         for _ in 0..LONGEST_WAY {
-            let Some(next) = self.fetch(at).and_then(|instruction| self.try_one(&instruction)) else { break };
+            let Some(next) = instruction_at(at, self.view).and_then(|instruction| self.try_one(&instruction)) else {
+                break;
+            };
             at = next;
             if self.uncompared == 0 {
                 stations.push(at);
             }
         }
         stations
-    }
-
-    fn fetch(&self, at: u32) -> Option<Instruction> {
-        let mut bytes = [0; LONGEST_INSTRUCTION];
-        let linear = Virt(self.view.cpu.segments[CS].base).plus(at);
-        self.view
-            .read(linear, &mut bytes)
-            .then(|| Decoder::with_ip(32, &bytes, at.into(), DecoderOptions::NONE).decode())
     }
 
     /// The address of the next instruction.

@@ -62,7 +62,11 @@ impl Routines {
                 let words = line.split(|c: char| !c.is_alphanumeric() && c != '_');
                 words.filter(|word| word.len() > 1).any(|word| is_copy(word, &line))
             };
-            self.program.frames(pc).iter().all(|frame| frame.source_line().is_some_and(|line| !names_copy(line)))
+            let frames = self.program.frames(pc);
+            let is_inlined_routine =
+                frames.iter().filter_map(|frame| frame.function.as_deref()).any(|name| standard(name).is_some());
+            !is_inlined_routine
+                && frames.first().and_then(|frame| frame.source_line()).is_some_and(|line| !names_copy(line))
         })
     }
 

@@ -53,7 +53,7 @@ pub struct Shape {
     pub members: Vec<Expected>,
     /// A load may only move its bytes on, so it keeps their shadow even when they decode.
     pub may_move: bool,
-    /// A short loop reads integers through a plain pointer, as a checksum or a quick `strlen` does.
+    /// A short loop reads integers through a plain pointer, as a checksum, a copy or a quick `strlen` does.
     pub walks: bool,
     /// A single integer goes straight on to another place, as to an out parameter.
     pub assigns_integer: bool,

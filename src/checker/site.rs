@@ -98,6 +98,10 @@ impl Sites {
         self.all.get(id.0 as usize)
     }
 
+    pub fn find(&self, pc: Pc, instruction: Instruction) -> Option<&Rc<Site>> {
+        self.get(*self.known.get(&(pc, instruction))?)
+    }
+
     pub fn count(&mut self, id: SiteId, runs: u64) {
         if let Some(total) = self.runs.get_mut(id.0 as usize) {
             *total += runs;
@@ -266,14 +270,13 @@ impl Checker {
             _ => Fate::Consumed,
         };
         let read = &mut site.read;
-        read.walks = matches!(read.parts[..], [part] if part.raw && part.scalar.kind == ScalarKind::Integer)
-            && read.place == Place::Object
-            && site.typing.access.object.is_none_or(|(ty, _)| self.program.scalar_kind(ty).is_some())
-            && lookahead::is_in_short_loop(code, view);
-        read.assigns_integer = fate == Fate::Stored
-            && read.size == 4
-            && matches!(read.parts[..], [part] if part.raw && part.scalar.kind == ScalarKind::Integer)
-            && statements::is_straight(site.pc, &self.program);
+        let is_integer = matches!(read.parts[..], [part] if part.raw && part.scalar.kind == ScalarKind::Integer);
+        let through_plain_pointer = read.place == Place::Object
+            && site.typing.access.object.is_none_or(|(ty, _)| self.program.scalar_kind(ty).is_some());
+        let is_single_movs = site.flow == Flow::CopyString && !code.instruction.has_rep_prefix();
+        read.walks = (is_integer && through_plain_pointer || is_single_movs) && lookahead::is_in_short_loop(code, view);
+        read.assigns_integer =
+            fate == Fate::Stored && read.size == 4 && is_integer && statements::is_straight(site.pc, &self.program);
         let untyped = read.parts.is_empty() && site.typing.access.parts.iter().all(|part| !part.bit_field);
         site.feeds_esp = fate == Fate::Esp && !site.typing.stays_in_frame && site.typing.access.parts.len() <= 1;
         read.may_move = fate != Fate::Consumed && (read.may_move || untyped || read.parts.iter().any(|part| part.raw));

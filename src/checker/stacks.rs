@@ -145,11 +145,10 @@ impl Checker {
         let found = self.stacks.find(esp).or_else(|| self.learn_stack(esp));
         let changed = found != self.stacks.current;
         if changed {
-            if let Some(old) = self.stacks.current {
+            if let Some(old) = std::mem::replace(&mut self.stacks.current, found) {
                 self.stacks.get_mut(old).context = self.context;
+                self.context = found.map_or(Context::default(), |id| self.stacks.get(id).context);
             }
-            self.stacks.current = found;
-            self.context = found.map_or(Context::default(), |id| self.stacks.get(id).context);
         }
         self.stacks.reached(esp);
         self.find_control_block(esp, view);

@@ -142,6 +142,9 @@ pub trait Observer {
     /// These iterations are about to run. Every engine cuts a `rep` into the same pieces.
     fn repeat(&mut self, site: &mut Self::Site, view: &View, repeat: &Repeat);
 
+    /// The current instruction raises an exception, which is about to be delivered. It may have had no `step`.
+    fn faulting(&mut self, _view: &View) {}
+
     fn event(&mut self, view: &View, event: Event);
 
     /// Asked once the instruction of a `step`, `repeat` or `event` has finished. True pauses the

@@ -3,7 +3,7 @@
 #include "case.h"
 
 struct descriptor { void *buffer; short length, flags; float rate; };
-KEEP void receive(void *to, int n) { __asm__ volatile("rep insl" : "+D"(to), "+c"(n) : "d"(0x80) : "memory"); }
+KEEP void receive(void *to, int n) { __asm__ volatile("rep insl" : "+D"(to), "+c"(n) : "d"(0x99) : "memory"); }
 KEEP void move_words(uint32_t *to, const uint32_t *from, int n) { while (n--) *to++ = *from++; }
 KEEP void check(struct descriptor *d) { if (d->buffer && d->length < d->flags + 1 && !(d->rate > 1)) note(); }
 void case_main(void) { uint32_t *in = fresh(12), *d = fresh(12); receive(in, 3); move_words(d, in, 3); check((void *)d); }

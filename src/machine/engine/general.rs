@@ -77,6 +77,8 @@ impl<O: Observer> Machine<O> {
     #[cold]
     pub(super) fn fail(&mut self, fault: Fault) {
         self.internals.delays_interrupts = false;
+        let (observer, view) = self.inspect();
+        observer.faulting(&view);
         let delivery = self.processor().raise(fault);
         self.conclude(delivery);
         self.collect_board_stop();
