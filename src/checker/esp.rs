@@ -182,12 +182,12 @@ impl Checker {
         let below = Virt(new.wrapping_sub(1));
         let unusable =
             view.translate(below).map(|phys| !self.shadow.covers(phys) || self.shadow.get(phys).tag == Tag::FREED);
-        if unusable == Some(true) || self.stacks.find(new).is_some() {
+        // The bounds of a learned stack have some slack, which must not take in the variables next to it.
+        let small = self.program.symbol_at(below).filter(|it| it.is_function || (1..SMALLEST_STACK).contains(&it.size));
+        if unusable == Some(true) || small.is_none() && self.stacks.find(new).is_some() {
             return unusable == Some(true);
         }
-        let in_small_object = self.program.symbol_at(below).is_some_and(|symbol| {
-            symbol.is_function || (1..SMALLEST_STACK).contains(&symbol.size) && symbol.address.plus(symbol.size).0 > new
-        });
+        let in_small_object = small.is_some_and(|symbol| symbol.is_function || symbol.address.plus(symbol.size).0 > new);
         let expects_control_block = switches_threads && self.stacks.layouts.iter().any(|layout| layout.declared);
         in_small_object || expects_control_block && self.live_control_block(new, view).is_none()
     }
