@@ -50,7 +50,7 @@ fn files_in(directory: &str) -> Result<Vec<String>, String> {
         .filter(|name| !name.starts_with('.') && [".cpp", ".h", ".S", ".ld", ".toml"].iter().any(|e| name.ends_with(e)))
         .map(|name| format!("{directory}/{name}"))
         .collect();
-    paths.sort();
+    paths.sort_by_key(|path| Path::new(path).with_extension(""));
     Ok(paths)
 }
 

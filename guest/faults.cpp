@@ -56,6 +56,8 @@ ELSEWHERE void read_from_device(Port port, void *buffer, size_t size) {
     asm volatile("rep insb" : "+D"(buffer), "+c"(size) : "d"(port) : "memory");
 }
 
+ELSEWHERE void inherit_priority(TCB *child, const TCB *parent) { child->priority = parent->priority % Max_Prio; }
+
 // Follows a chain of partners, and does not expect it to be a cycle.
 ELSEWHERE unsigned chain_length(const TCB *thread, unsigned limit) {
     volatile unsigned length = 0;
@@ -88,7 +90,7 @@ void inject_at_boot() {
     TCB *worker = TCB::by_id(First_Worker);
     switch (chosen_fault) {
     case Fault::Early_Current:
-        worker->set_policy(TCB::current()->policy); // wrong: the boot stack has no control block
+        inherit_priority(worker, TCB::current()); // wrong: the boot stack has no control block
         break;
     case Fault::Unset_Quantum:
         make_preemptible(worker);
