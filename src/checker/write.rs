@@ -182,7 +182,7 @@ impl Checker {
     /// Remembers the value that a typed store last gave a bound byte, before an untyped write replaces it.
     /// A protected bit still matches that value, so it alone may come back.
     pub(super) fn keep_overwritten(&mut self, at: Phys, view: &View) {
-        if !self.has_bound_copies || self.settings.variant == Variant::Plain {
+        if !self.has_bound_copies || self.settings.variant != Variant::Protected {
             return;
         }
         let tag = self.shadow.get(at).tag;
