@@ -31,8 +31,3 @@ impl Level {
         }
     }
 }
-
-/// The text of one of the [`SOURCES`].
-pub fn source(path: &str) -> Option<&'static str> {
-    SOURCES.iter().find(|(name, _)| *name == path).map(|(_, text)| *text)
-}

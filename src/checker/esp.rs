@@ -187,7 +187,8 @@ impl Checker {
         if unusable == Some(true) || small.is_none() && self.stacks.find(new).is_some() {
             return unusable == Some(true);
         }
-        let in_small_object = small.is_some_and(|symbol| symbol.is_function || symbol.address.plus(symbol.size).0 > new);
+        let in_small_object =
+            small.is_some_and(|symbol| symbol.is_function || symbol.address.plus(symbol.size).0 > new);
         let expects_control_block = switches_threads && self.stacks.layouts.iter().any(|layout| layout.declared);
         in_small_object || expects_control_block && self.live_control_block(new, view).is_none()
     }

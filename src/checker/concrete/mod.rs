@@ -116,7 +116,7 @@ impl Checker {
         // Whether an access to a union or to bit-fields is one of this type is a guess, which only a witness needs.
         let is_certain = !part.bit_field && (!part.in_union || attached.is_field());
         let cover = Cover { attached: index, offset: part.offset, size: part.size, is_written: is_certain };
-        (is_certain || self.settings.only_structures).then_some(cover)
+        (is_certain || attached.is_witness).then_some(cover)
     }
 
     /// How the output of `to_byte` at an address differs from the guest's byte, if that is what lies there.

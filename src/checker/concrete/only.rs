@@ -24,7 +24,11 @@ impl Only {
         match self {
             Self::Esp => settings.structures.clear(),
             Self::Attached => {}
-            Self::Member(attachment) => settings.structures = vec![Attached::resolve(program, attachment)?],
+            Self::Member(attachment) => {
+                let mut member = Attached::resolve(program, attachment)?;
+                member.is_witness = true;
+                settings.structures = vec![member];
+            }
         }
         if !matches!(self, Self::Esp) {
             settings.esp = EspStructure::Unchecked;

@@ -113,8 +113,8 @@ impl Checker {
         };
 
         if family_accepts && places.iter().all(|&at| self.encoded(at).is_none()) {
-            // A witness is a member of the family, so it meets the assumptions by which these bytes pass.
-            if self.settings.only_structures {
+            // An assumption lets these bytes pass, and no member of the family can be stuck on them.
+            if self.settings.structures[cover.attached].is_witness {
                 return None;
             }
             let value = Representation::value_of(&bytes);

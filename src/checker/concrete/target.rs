@@ -34,6 +34,8 @@ pub struct Attached {
     pub(super) structure: Structure,
     /// `to_byte` may differ from the compiler's encoding, so its output has to be kept and followed through copies.
     pub(super) encodes: bool,
+    /// It stands for a member of the built-in family, and so meets the assumptions of the run.
+    pub(super) is_witness: bool,
 }
 
 impl Attached {
@@ -44,7 +46,8 @@ impl Attached {
         let structure = attachment.definition.instantiate(&scalar).map_err(|cause| format!("`{name}`: {cause}"))?;
         check_laws(structure.as_ref())
             .map_err(|law| format!("`{}` is no semantic structure for `{name}`: {law}", structure.name()))?;
-        Ok(Self { target, structure, encodes: !matches!(attachment.definition, Definition::Declared(_)) })
+        let encodes = !matches!(attachment.definition, Definition::Declared(_));
+        Ok(Self { target, structure, encodes, is_witness: false })
     }
 
     pub(super) fn is_field(&self) -> bool {
