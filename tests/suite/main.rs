@@ -3,6 +3,8 @@
 mod support;
 
 mod allocators;
+mod assumptions;
+mod brute_force;
 mod cases;
 mod configuration;
 mod csmith;
@@ -10,10 +12,13 @@ mod drop_in;
 mod fuzz;
 mod gdb;
 mod kernels;
+mod paper;
 mod pc;
 mod replay;
 mod reports;
 mod run;
 mod stacks;
+mod structures;
 mod terminal;
 mod trace;
+mod witnesses;
