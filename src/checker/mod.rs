@@ -26,7 +26,7 @@ mod read;
 mod registers;
 mod reordered;
 mod repeat;
-mod routines;
+pub mod routines;
 pub mod settings;
 mod shadow;
 mod shape;

@@ -17,7 +17,7 @@ pub enum Routine {
 }
 
 /// The names that the C library, and the compiler with it, give to such functions.
-fn standard(name: &str) -> Option<Routine> {
+pub fn standard(name: &str) -> Option<Routine> {
     match name.trim_start_matches('_') {
         "memcpy" | "memmove" | "mempcpy" | "bcopy" => Some(Routine::Copy),
         "memset" | "bzero" => Some(Routine::Fill),

@@ -82,9 +82,9 @@ impl Job {
     }
 
     pub fn carry_out(mut self) -> Result<(Report, Session)> {
-        self.check_outputs()?;
         let recording = self.extras.record.as_deref().map(|path| Recording::begin(path, &self.run)).transpose()?;
         let mut session = Session::start(&self.run)?;
+        self.check_outputs(&session.loaded.symbol_files)?;
         let tracer = self.trace.as_ref().map(|args| Tracer::attach(args, &mut session)).transpose()?;
         let server = self.extras.gdb.map(Server::bind).transpose()?;
         if self.trace.as_ref().is_some_and(|trace| trace.file().is_none()) {
@@ -115,11 +115,12 @@ impl Job {
     }
 
     /// Refuses a result file that cannot be written, or that would take the place of an input or another result.
-    fn check_outputs(&self) -> Result<()> {
+    fn check_outputs(&self, symbol_files: &[PathBuf]) -> Result<()> {
         let identity = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
         let scenario = &self.run.scenario;
-        let inputs = scenario.files().chain(scenario.symbols.iter().chain(&scenario.config).map(PathBuf::as_path));
-        let mut taken: Vec<_> = inputs.filter_map(|path| identity(&scenario.locate(path))).collect();
+        let named = scenario.files().chain(scenario.config.as_deref()).map(|path| scenario.locate(path));
+        let inputs = named.chain(symbol_files.iter().cloned()).chain([scenario.settings.document.path.clone()]);
+        let mut taken: Vec<_> = inputs.filter_map(|path| identity(&path)).collect();
         let reports = self.extras.reports.files().map(|(path, _)| path);
         for path in reports.chain(self.extras.record.as_deref()).chain(self.trace.as_ref().and_then(TraceArgs::file)) {
             AtomicFile::check(path)?;

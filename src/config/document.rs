@@ -32,7 +32,7 @@ impl Document {
         self.path.parent().unwrap_or(Path::new(""))
     }
 
-    /// Parses a format of this version. The version is judged first, as a later one may have keys that are unknown here.
+    /// Parses a format of this version. That is judged first, as a later one may have keys that are unknown here.
     pub fn parse<T: DeserializeOwned>(&self, version: u32) -> Result<T> {
         #[derive(Deserialize)]
         struct Versioned {

@@ -219,8 +219,8 @@ impl Function {
     fn regparm(&self) -> usize {
         let in_register = |parameter: &Variable| {
             parameter.placements.iter().any(|placement| {
-                placement.holds_at(self.signature.entry)
-                    && matches!(placement.location, Location::Value(value) if matches!(value.origin, Origin::Register(_)))
+                let Location::Value(value) = placement.location else { return false };
+                placement.holds_at(self.signature.entry) && matches!(value.origin, Origin::Register(_))
             })
         };
         self.parameters().take_while(|(_, parameter)| in_register(parameter)).count()

@@ -1,8 +1,9 @@
 //! Turns what the checker found, in addresses and type ids, into a finding in terms of the source.
 
-use super::names::Names;
-use super::{Access, Cell, Finding, Kind, Memory, Row, wording};
+use super::names::{Names, name_fits};
+use super::{Access, Cell, Finding, Kind, Location, Memory, Row, wording};
 use crate::checker::finding::{self, Cause, Read, Snapshot, Write};
+use crate::checker::routines;
 
 /// How many bytes go in a row of the picture where the layout is unknown.
 const PLAIN_ROW_BYTES: u32 = 8;
@@ -18,18 +19,22 @@ impl Names {
             read.backtrace.extend_from_slice(&calls[at_use.len()..]);
         }
         let spoiled = found.earlier.as_ref().unwrap_or(&found.read).address.0;
-        let change = |write| Access { address: Some(spoiled), ..self.write(write) };
+        let change = |write: &Write| Access { address: Some(spoiled), ..self.write(write) };
+        let mut write = from_start_of_copy(found).as_ref().map(change).unwrap_or_default();
+        if kind == Kind::StackOverflow && write.at == read.at {
+            write.note.clone_from(&read.note);
+        }
         Finding {
             class: found.class as u8,
             kind,
             message: wording::headline(&self.program, found),
             count: found.count,
-            write: from_start_of_copy(found).as_ref().map(change).unwrap_or_default(),
+            write,
             allocation: found
                 .allocation
                 .as_ref()
                 .map(|write| Access { note: "allocated here".into(), ..change(write) }),
-            earlier: found.earlier.as_ref().map(|earlier| self.read(kind, earlier)),
+            earlier: found.earlier.as_ref().map(|earlier| self.read(Kind::Read, earlier)),
             used: found.used.map(|used| Access {
                 at: calls.first().cloned().unwrap_or_default(),
                 note: wording::used(used).into(),
@@ -65,15 +70,28 @@ impl Names {
     /// A change to memory, blamed on the line that called the copy or fill routine if there was one.
     pub fn write(&self, write: &Write) -> Access {
         let helpers = write.helpers.min(write.backtrace.len().saturating_sub(1));
-        let via = self.backtrace(&write.backtrace[..helpers]).pop().and_then(|routine| routine.function);
+        let backtrace = self.backtrace(&write.backtrace);
+        // The checker counts the routines that were called. One that was inlined is a frame of the blamed instruction.
+        let called = self.backtrace(&write.backtrace[..helpers]).len();
+        let frames = write.backtrace.get(helpers).map(|&pc| self.frames(pc)).unwrap_or_default();
+        let inlined = frames.split_last().and_then(|(_, inlined)| inlined.iter().rposition(|at| self.is_routine(at)));
+        let (skipped, blamed) = backtrace.split_at(called + inlined.map_or(0, |last| last + 1));
+        let via = skipped.last().and_then(|routine| routine.function.clone());
         Access {
-            at: write.backtrace.get(helpers).map(|&pc| self.location(pc)).unwrap_or_default(),
+            at: blamed.first().cloned().unwrap_or_default(),
             ty: write.ty.map(|ty| self.program.type_name(ty)),
             note: wording::write(self, write, via.as_deref()),
-            backtrace: self.backtrace(&write.backtrace),
+            backtrace,
             via,
             ..Access::default()
         }
+    }
+
+    fn is_routine(&self, at: &Location) -> bool {
+        at.function.as_deref().is_some_and(|function| {
+            routines::standard(function.rsplit("::").next().unwrap_or(function)).is_some()
+                || self.copy_routines.iter().any(|declared| name_fits(declared, function))
+        })
     }
 
     /// Cuts a snapshot into one row for each field.

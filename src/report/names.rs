@@ -13,6 +13,8 @@ use crate::debuginfo::{Kind, Pc, Program, TypeId};
 pub struct Names {
     pub program: Rc<Program>,
     pub sources: Rc<Sources>,
+    /// The functions that the configuration says copy or fill for their callers.
+    pub copy_routines: Rc<[String]>,
 }
 
 impl Names {

@@ -63,6 +63,7 @@ fn result(finding: &Finding, ordinal: u32, baseline_state: Option<&str>, sources
         json!({"message": message(&format!("{word} from")), "frames": frames})
     });
     let flow: Vec<_> = steps().map(|location| json!({"location": location})).collect();
+    let suppressions = finding.reason.iter().map(|why| json!({"kind": "external", "justification": why}));
     json!({
         "ruleId": rule(finding.class),
         "ruleIndex": finding.class - 1,
@@ -75,7 +76,7 @@ fn result(finding: &Finding, ordinal: u32, baseline_state: Option<&str>, sources
         "occurrenceCount": finding.count.max(1),
         "partialFingerprints": {"identity/v1": format!("{} {ordinal}", finding.identity())},
         "baselineState": baseline_state,
-        "suppressions": finding.reason.iter().map(|why| json!({"kind": "external", "justification": why})).collect::<Vec<_>>(),
+        "suppressions": suppressions.collect::<Vec<_>>(),
         "properties": {"kind": keyword(finding.kind), "instruction": finding.instruction},
     })
 }

@@ -109,11 +109,14 @@ fn displayed(line: &str) -> String {
 }
 
 /// The expression around a column of C. DWARF gives one point of it: its start, an operator or a member's name.
-/// `None` where that is an assignment or a comparison, which only the whole line explains.
+/// `None` where that is a binary operator, which only the whole line explains.
 fn expression_at(line: &str, column: usize) -> Option<Range<usize>> {
     let is_word = |c: char| c.is_alphanumeric() || c == '_';
     let (mut before, after) = line.split_at_checked(column)?;
     let mut rest = after.trim_start_matches(['*', '&', '!']);
+    if rest.starts_with([' ', '=']) {
+        return None;
+    }
     if ["if", "while", "for", "switch"].contains(&rest.split(|c| !is_word(c)).next()?) {
         rest = rest.trim_start_matches(is_word).trim_start();
     }

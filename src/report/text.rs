@@ -114,7 +114,11 @@ impl Finding {
                 }
             }
         }
-        let what = self.used.as_ref().map_or("this happens", |used| &used.note);
+        let what = self
+            .used
+            .as_ref()
+            .filter(|_| cause_shown || self.distant_use().is_none())
+            .map_or("this happens", |used| &used.note);
         let thread = self.thread.as_ref().map(|thread| format!(", in thread `{thread}`")).unwrap_or_default();
         out.remark(format_args!("{what} after {}{thread}", counted(self.instruction, "instruction")));
         if let Some(explanation) = &self.explanation {
@@ -126,10 +130,13 @@ impl Finding {
 
     fn history(&self, out: &mut Printer) {
         if let Some(earlier) = &self.earlier {
-            out.note(&format!("the caller passed it on from here, {}", earlier.note), earlier);
+            out.note(&format!("the value was passed on from here, {}", earlier.note), earlier);
         }
         for step in [Some(&self.write), self.allocation.as_ref()].into_iter().flatten() {
-            out.note(&step.note, step);
+            // An overflow's write is the very instruction that has just been shown.
+            if step.note != self.read.note {
+                out.note(&step.note, step);
+            }
         }
         if let Some(used) = self.distant_use() {
             out.note(&format!("{} here", used.note), used);
@@ -177,7 +184,8 @@ impl Report {
             text.labelled(NOTE, "note", note);
         }
         let place = self.end.backtrace.split_first().map(|(at, callers)| {
-            callers.iter().take(END_CALLERS).fold(format!(", in {at}"), |place, caller| place + " ← " + &caller.name())
+            let callers = callers.iter().take(END_CALLERS).map(Location::name);
+            callers.fold(format!(", in {at}"), |place, caller| place + " ← " + &caller)
         });
         let place = place.unwrap_or_default();
         text.labelled(

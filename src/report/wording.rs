@@ -97,6 +97,7 @@ pub fn read(program: &Program, kind: Kind, read: &finding::Read, name: Option<&s
 pub fn write(names: &Names, write: &Write, via: Option<&str>) -> String {
     let what = match write.cause {
         Cause::PowerOn => "nothing has written these bytes since power-on".into(),
+        Cause::External if !write.backtrace.is_empty() => "written here, with data from a device".into(),
         Cause::External => "written by a device, the firmware or the loader".into(),
         Cause::Processor => "overwritten by the processor, as it saved its state".into(),
         Cause::UserMode => "written by user-mode or real-mode code".into(),

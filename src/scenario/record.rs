@@ -29,7 +29,8 @@ impl Recording {
         let files = run.scenario.files().chain(scenario.bundled_guest.then_some(Path::new(BUNDLED)));
         scenario.sha256 = files.map(|file| Ok((file.to_owned(), hash(run, file)?))).collect::<Result<_>>()?;
         scenario.guest_level = scenario.bundled_guest.then_some(run.level);
-        scenario.directory = files::relative(&scenario.directory, path).map_err(|cause| Error::in_file(path, cause))?;
+        scenario.directory =
+            files::relative(&scenario.directory, path).map_err(|cause| files::cannot_write(path, &cause))?;
         Ok(Self { path: path.to_owned(), scenario })
     }
 

@@ -23,6 +23,7 @@ pub struct Loaded {
     pub names: Names,
     /// The file that the Multiboot loader puts in memory.
     pub kernel_file: Option<FileId>,
+    pub symbol_files: Vec<PathBuf>,
     pub settings: Settings,
     pub suppressions: Vec<Suppression>,
     pub subject: Subject,
@@ -42,9 +43,10 @@ impl Loaded {
             let added = program.add(&kernel.path.to_string_lossy(), kernel.elf()?);
             added.inspect_err(|cause| tracing::warn!("{}: {cause}", kernel.path.display())).ok()
         });
-        for path in symbol_files(scenario, &layers)? {
-            let elf = image::read_symbol_file(&path).map_err(Error::new)?;
-            program.add(&path.to_string_lossy(), elf).map_err(|cause| Error::in_file(&path, cause))?;
+        let symbol_files = symbol_files(scenario, &layers)?;
+        for path in &symbol_files {
+            let elf = image::read_symbol_file(path).map_err(Error::new)?;
+            program.add(&path.to_string_lossy(), elf).map_err(|cause| Error::in_file(path, cause))?;
         }
         let mut settings = config::resolve(&layers, &run.attachments, &mut program)?;
         if let Some(only) = &run.only {
@@ -63,10 +65,15 @@ impl Loaded {
             typed: program.has_types(),
         };
         Ok(Self {
-            names: Names { program: Rc::new(program), sources: Rc::new(sources) },
+            names: Names {
+                program: Rc::new(program),
+                sources: Rc::new(sources),
+                copy_routines: settings.copy_routines.as_slice().into(),
+            },
             suppressions: layers.iter().flat_map(|config| config.suppressions()).cloned().collect(),
             spec,
             kernel_file,
+            symbol_files,
             settings,
             subject,
         })

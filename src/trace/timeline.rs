@@ -55,7 +55,9 @@ impl Timeline {
             return Ok(());
         }
         let category = if track == PROCESSOR_TRACK { "thread" } else { "interrupt" };
-        let slice = json!({"ph": "X", "pid": 1, "tid": track, "cat": category, "name": open.name, "ts": start, "dur": end - start});
+        let slice = json!({
+            "ph": "X", "pid": 1, "tid": track, "cat": category, "name": open.name, "ts": start, "dur": end - start,
+        });
         self.put(out, &slice)
     }
 
@@ -86,7 +88,9 @@ impl Timeline {
     pub fn mark(&mut self, out: &mut dyn Write, event: &Event) -> io::Result<()> {
         let category = if event.event == What::Finding { "finding" } else { "access" };
         let (name, at) = (event.title(), event.instruction);
-        let mark = json!({"ph": "i", "s": "t", "pid": 1, "tid": self.track, "cat": category, "name": name, "ts": at, "args": event});
+        let mark = json!({
+            "ph": "i", "s": "t", "pid": 1, "tid": self.track, "cat": category, "name": name, "ts": at, "args": event,
+        });
         self.put(out, &mark)
     }
 
@@ -96,7 +100,8 @@ impl Timeline {
         for (track, handlers) in std::mem::take(&mut self.handlers) {
             handlers.iter().try_for_each(|handler| self.slice(out, track, handler, now))?;
         }
-        self.put(out, &json!({"ph": "i", "s": "g", "pid": 1, "tid": PROCESSOR_TRACK, "name": "end", "ts": now.min(self.window.end)}))?;
+        let end = now.min(self.window.end);
+        self.put(out, &json!({"ph": "i", "s": "g", "pid": 1, "tid": PROCESSOR_TRACK, "name": "end", "ts": end}))?;
         writeln!(out, "\n]}}")
     }
 }

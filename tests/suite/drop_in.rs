@@ -34,7 +34,8 @@ fn a_disk_changes_only_when_the_user_asks() {
         "void case_main(void) {
              outb(0x1f6, 0xf0); outb(0x1f2, 1); outb(0x1f3, 0); outb(0x1f4, 0); outb(0x1f5, 0); outb(0x1f7, 0x30);
              while (!(inb(0x1f7) & 8)) {}
-             for (int i = 0; i < 256; i++) __asm__ volatile(\"outw %0, %1\" : : \"a\"((uint16_t)0x2a2a), \"d\"((uint16_t)0x1f0));
+             for (int i = 0; i < 256; i++)
+                 __asm__ volatile(\"outw %0, %1\" : : \"a\"((uint16_t)0x2a2a), \"d\"((uint16_t)0x1f0));
              while (inb(0x1f7) & 0x80) {}
          }",
     );

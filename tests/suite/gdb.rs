@@ -96,7 +96,8 @@ fn memory_is_read_through_paging_and_qemus_flags_wait_for_gdb() {
     let guest = Guest::c(
         "int answer = 42;\nunsigned directory[1024] __attribute__((aligned(4096))) = {0x83, 0x83};\nvoid paged(void) {}
          void case_main(void) {
-             __asm__ volatile(\"mov %0, %%cr4; mov %1, %%cr3; mov %2, %%cr0\" : : \"r\"(0x10), \"r\"(directory), \"r\"(0x80000011));
+             __asm__ volatile(\"mov %0, %%cr4; mov %1, %%cr3; mov %2, %%cr0\"
+                              : : \"r\"(0x10), \"r\"(directory), \"r\"(0x80000011));
              paged();
          }",
     );

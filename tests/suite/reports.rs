@@ -61,6 +61,22 @@ fn the_json_report_blames_the_callers_line_and_groups_by_cause() {
 }
 
 #[test]
+fn a_routine_that_was_inlined_is_not_blamed_either() {
+    let guest = Guest::c(
+        "inline __attribute__((always_inline))
+         void strcpy(char *to, char *from) { while (*from) *to++ = *from++; }
+         struct link { struct link *next; } link = {&link};
+         void case_main(void) {
+             strcpy((char *)&link, \"ab\");
+             if (link.next) note();
+         }",
+    );
+    let outcome = guest.run(&[]).with_status(1);
+    let write = &outcome.findings()[0]["write"];
+    assert_eq!(json!([write["function"], write["line"], write["via"]]), json!(["case_main", 5, "strcpy"]));
+}
+
+#[test]
 fn a_baseline_survives_a_rebuild_and_lets_new_findings_fail() {
     let old = Guest::cpp(COPIED_NODE);
     old.tysem(&["run", Guest::IMAGE, "--json", "baseline.json"]).run().with_status(1);
