@@ -177,11 +177,11 @@ impl Checker {
         if part.scalar.bound.is_some() {
             self.bind_in_place(part, access, load);
         } else if part.raw && shape.may_move && shape.place == Place::Object {
-            // A typed read through a plain pointer is no bitwise copy, even of a bound scalar.
+            // A typed read through a plain pointer is no bitwise copy, unless a loop walks over bound scalars.
             let typed_read = load.cells[part.bytes()].iter().all(|cell| {
                 self.tags.meaning(cell.tag).is_some_and(|(found, _)| {
                     found.ty == part.scalar.ty || [found.kind, part.scalar.kind] == [ScalarKind::Pointer; 2]
-                }) && !(cell.tag.is_bound() && cell.tag.is_copied())
+                }) && !(cell.tag.is_bound() && (cell.tag.is_copied() || shape.walks))
             });
             // Nor is one assignment of an integer that came from outside, or a look at a return address.
             let new_value = load.is_return

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::registers::WIDEST;
 use super::tag::{Scalar, Tag, Tags};
-use crate::debuginfo::{Leaf, Program, ScalarKind};
+use crate::debuginfo::{Leaf, Program, ScalarKind, TypeId};
 use crate::typing::{AccessType, Part, Role};
 
 /// A scalar that an operand covers, wholly or in part.
@@ -83,7 +83,7 @@ impl Shape {
         if access.parts.iter().any(|part| part.bit_field) {
             return shape;
         }
-        let mut expect = |part: &Part| expected(part, access.role, size, program, tags);
+        let mut expect = |part: &Part| expected(part, is_named(part, access, program), size, program, tags);
         shape.parts = access.parts.iter().filter(|part| !part.in_union).filter_map(&mut expect).collect();
         let members: Vec<_> = access.parts.iter().filter(|part| part.in_union).map(&mut expect).collect();
         if let Some(members) = members.into_iter().collect::<Option<Vec<_>>>() {
@@ -143,7 +143,16 @@ impl Shape {
     }
 }
 
-fn expected(part: &Part, role: Role, size: u8, program: &Program, tags: &mut Tags) -> Option<Expected> {
+/// Whether the part is a member of its own, and no element. One wide move may cover both kinds.
+fn is_named(part: &Part, access: &AccessType, program: &Program) -> bool {
+    let in_array = |(object, offset): (TypeId, u32)| {
+        let start = offset.wrapping_add_signed(part.offset);
+        program.leaves(object, start..start.saturating_add(1)).iter().any(|leaf| leaf.in_array)
+    };
+    access.role == Role::Field && !(access.parts.len() > 1 && access.object.is_some_and(in_array))
+}
+
+fn expected(part: &Part, named: bool, size: u8, program: &Program, tags: &mut Tags) -> Option<Expected> {
     let kind = program.scalar_kind(part.ty)?;
     let scalar = Scalar { ty: part.ty, kind, size: part.size, bound: part.bound.filter(|_| !part.in_union) };
     let start = part.offset.max(0);
@@ -157,6 +166,6 @@ fn expected(part: &Part, role: Role, size: u8, program: &Program, tags: &mut Tag
         ScalarKind::Pointer => program.type_name(part.ty) == "void *",
         _ => false,
     };
-    let raw = generic && role != Role::Field;
+    let raw = generic && !named;
     Some(Expected { scalar, start: start as u8, end: end as u8, index: index as u8, tag: first.plus(index), raw })
 }
