@@ -75,7 +75,7 @@ impl Meanings<'_> {
         AccessType { parts: reading.fit.parts, role: reading.fit.role, object, variable: reading.variable, ..unknown }
     }
 
-    fn address_meaning(&self, index: usize) -> Option<Meaning> {
+    pub fn address_meaning(&self, index: usize) -> Option<Meaning> {
         self.at(self.flow.points[index].operands.address?, index)
     }
 

@@ -1,13 +1,14 @@
 //! Signs that an access does not have the type that DWARF suggests, as DWARF shows no casts.
 
 use iced_x86::Mnemonic;
+use rustc_hash::FxHashSet;
 
 use super::fit::{Fit, Probe};
 use super::hints::Evidence;
 use super::meaning::Meanings;
 use super::pointer::{Base, Meaning, Pointer};
 use super::value::Value;
-use super::{Part, Role};
+use super::{AccessType, Part, Role, Site};
 use crate::debuginfo::{Kind, ScalarKind, TypeId};
 
 /// Whatever these do when they are inlined, they do to bytes.
@@ -94,6 +95,38 @@ impl Meanings<'_> {
         };
         let suits = |target: &TypeId| matches!(place.kind, Kind::Pointer(own) if program.targets_related(own, *target));
         !targets.is_empty() && !targets.iter().any(suits)
+    }
+
+    /// An array that one access does not fit is storage for something else. So its elements lose their
+    /// types in all other accesses through the same pointer, too.
+    pub fn distrust_storage(&self, sites: &mut [Site]) {
+        let base = |index: usize| Some(self.flow.symbols.resolve(self.flow.points[index].operands.address?).symbol);
+        let mut storage = FxHashSet::default();
+        for (index, site) in sites.iter().enumerate() {
+            if site.access.parts.is_empty() && !site.access.bytewise && !site.access.on_stack {
+                storage.extend(self.misfit_arrays(index).into_iter().map(|holder| (base(index), holder)));
+            }
+        }
+        for (index, Site { access, .. }) in sites.iter_mut().enumerate() {
+            let is_wide_element = access.role == Role::Element && access.parts.iter().any(|part| part.size > 1);
+            if is_wide_element && access.object.is_some_and(|(holder, _)| storage.contains(&(base(index), holder))) {
+                *access = AccessType { on_stack: access.on_stack, ..AccessType::default() };
+            }
+        }
+    }
+
+    /// The declared targets of an untyped access's pointer that have an array element where it lands.
+    fn misfit_arrays(&self, index: usize) -> Vec<TypeId> {
+        let (program, instruction) = (self.function.program, &self.function.graph.instructions[index]);
+        let is_plain_access = instruction.memory_size().size() > 0 && !instruction.is_string_instruction();
+        let Some(meaning) = self.address_meaning(index).filter(|_| is_plain_access) else { return Vec::new() };
+        let holder = |pointer: &Pointer| {
+            let (Base::Object(ty), at) = (pointer.base, pointer.offset.constant as u32) else { return None };
+            let has_element =
+                || program.leaves(ty, at..at.saturating_add(1)).iter().any(|it| it.in_array && it.size > 1);
+            (program.scalar_kind(ty).is_some() || has_element()).then_some(ty)
+        };
+        meaning.pointers.iter().filter(|it| !it.is_weak && it.offset.is_fixed()).filter_map(holder).collect()
     }
 
     /// What a value is known to point to; `void` where it is only known to be a pointer.

@@ -35,7 +35,9 @@ impl Meanings<'_> {
                 masks_esp: self.masked_stack_target(index),
             }
         };
-        function.graph.instructions.iter().enumerate().map(site).collect()
+        let mut sites: Vec<_> = function.graph.instructions.iter().enumerate().map(site).collect();
+        self.distrust_storage(&mut sites);
+        sites
     }
 
     /// The type that the result of an `and` on a copy of `esp` is used as.

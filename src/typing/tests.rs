@@ -171,6 +171,13 @@ fn data_of_one_processor_is_typed_through_its_segment() {
 }
 
 #[test]
+fn one_access_that_does_not_fit_an_array_makes_it_storage() {
+    let source = "struct message { int words[4]; }; struct request { void *reply; float weight; };
+        void fill(struct message *m) { ((struct request *)m)->reply = m; ((struct request *)m)->weight = 1; }";
+    assert!(Sample::new(&build("gcc -O2", &[("f.c", source)])).meets("fill", "only", ""));
+}
+
+#[test]
 fn a_constructor_is_a_copy_operation_also_when_inlined() {
     let source = "struct A { int x; A(const A &a) : x(a.x) {} };
         inline void *operator new(unsigned, void *place) { return place; }
