@@ -4,8 +4,9 @@ use super::names::{Names, name_fits};
 use super::{Access, Cell, Finding, Kind, Location, Memory, Row, wording};
 use crate::checker::finding::{self, Cause, Read, Snapshot, Write};
 use crate::checker::routines;
+use crate::debuginfo::{Leaf, TypeId};
 
-/// How many bytes go in a row of the picture where the layout is unknown.
+/// How many bytes go in a row of the picture where they are no wider scalars.
 const PLAIN_ROW_BYTES: u32 = 8;
 
 impl Names {
@@ -116,8 +117,8 @@ impl Names {
             let next = leaves.iter().find(|leaf| leaf.offset.saturating_add(leaf.size) > start);
             let (end, field) = match (next, snapshot.ty) {
                 (Some(leaf), Some(ty)) if leaf.offset <= start => {
-                    let path = self.program.path_in(ty, leaf.offset).trim_start_matches('.').to_owned();
-                    (leaf.offset.saturating_add(leaf.size), Some((path, self.program.type_name(leaf.ty))))
+                    let (size, field) = self.row_at(ty, leaf, window.end);
+                    (leaf.offset.saturating_add(size), Some(field))
                 }
                 _ => (next.map_or(u32::MAX, |leaf| leaf.offset).min(start.saturating_add(PLAIN_ROW_BYTES)), None),
             };
@@ -127,6 +128,21 @@ impl Names {
         }
         let what = snapshot.ty.map_or("memory".into(), |ty| format!("`{}`", self.program.type_name(ty)));
         Memory { title: format!("{what} at {}", snapshot.address), rows }
+    }
+
+    /// The size, name and type of the row that begins with a scalar of `ty`. The bytes of an array share rows.
+    fn row_at(&self, ty: TypeId, leaf: &Leaf, end: u32) -> (u32, (String, String)) {
+        let (path, scalar) = (self.program.path_in(ty, leaf.offset), self.program.type_name(leaf.ty));
+        let array = |path: &str| Some(path.strip_suffix(']')?.rsplit_once('[')?.0.to_owned());
+        let in_same_array =
+            |&at: &u32| array(&path).is_some_and(|own| array(&self.program.path_in(ty, at)) == Some(own));
+        let bytes = (leaf.offset..end).take(PLAIN_ROW_BYTES as usize).take_while(in_same_array).count() as u32;
+        let name = path.trim_start_matches('.').to_owned();
+        if leaf.size == 1 && bytes > 1 {
+            (bytes, (name, format!("{scalar}[{bytes}]")))
+        } else {
+            (leaf.size, (name, scalar))
+        }
     }
 }
 

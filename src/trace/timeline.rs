@@ -101,7 +101,7 @@ impl Timeline {
             handlers.iter().try_for_each(|handler| self.slice(out, track, handler, now))?;
         }
         let end = now.min(self.window.end);
-        self.put(out, &json!({"ph": "i", "s": "g", "pid": 1, "tid": PROCESSOR_TRACK, "name": "end", "ts": end}))?;
+        self.put(out, &json!({"ph": "i", "s": "t", "pid": 1, "tid": PROCESSOR_TRACK, "name": "end", "ts": end}))?;
         writeln!(out, "\n]}}")
     }
 }

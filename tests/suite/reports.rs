@@ -132,6 +132,18 @@ fn the_page_stands_alone_and_draws_the_copy_across_fields() {
 }
 
 #[test]
+fn the_page_draws_text_in_rows_of_eight() {
+    let guest = Guest::c(
+        "struct user { char name[12]; struct user *next; } user;
+         void case_main(void) { memset(user.name, 'x', 16); if (user.next) note(); }",
+    );
+    guest.run(&["--html", "report.html"]).with_status(1);
+    for row in ["<th>name[0]</th><td>char[8]</td>", "<th>name[8]</th><td>char[4]</td>", "<th>next</th>"] {
+        assert_contains(&guest.read("report.html"), row);
+    }
+}
+
+#[test]
 fn sarif_has_the_read_and_the_write_and_meets_its_schema() {
     let guest = Guest::cpp(COPIED_NODE);
     guest.write("tysem.toml", "[[suppress]]\nfunction = 'backward'\nreason = 'known'").run(&["--sarif", "typed.sarif"]);
