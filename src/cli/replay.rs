@@ -115,6 +115,12 @@ struct Outcome {
     differences: Vec<String>,
 }
 
+impl Outcome {
+    fn is_wrong(&self) -> bool {
+        !self.differences.is_empty()
+    }
+}
+
 /// One scenario with one build of its guest, under each of its variants.
 fn row(scenario: &Scenario, level: Option<Level>, mode: &ModeArgs) -> Result<Vec<Outcome>> {
     let chosen = |variant: &Variant| mode.semantics.is_none_or(|only| only == *variant);
@@ -130,12 +136,25 @@ fn row(scenario: &Scenario, level: Option<Level>, mode: &ModeArgs) -> Result<Vec
     scenario.all_variants().into_iter().filter(chosen).map(outcome).collect()
 }
 
-/// `class 5`, `class 1+4`, or what happened instead.
+/// `class 5`, `class 1+4`, or `no finding`.
 fn classes(report: &Report) -> String {
     let mut classes: Vec<_> = report.findings.iter().map(|finding| finding.class.to_string()).collect();
     classes.sort();
     classes.dedup();
     if classes.is_empty() { "no finding".into() } else { format!("class {}", classes.join("+")) }
+}
+
+fn table_line(heading: &str, outcomes: &[Outcome]) -> Text {
+    let mut line = Text::default();
+    line.line(PLAIN, heading);
+    for &variant in Variant::ALL {
+        let outcome = outcomes.iter().find(|outcome| outcome.variant == variant);
+        let style = if outcome.is_some_and(Outcome::is_wrong) { ERROR } else { PLAIN };
+        line.then(style, format_args!("{:COLUMN$}", outcome.map_or("-", |outcome| &outcome.found)));
+    }
+    let (style, verdict) = if outcomes.iter().any(Outcome::is_wrong) { (ERROR, "FAILED") } else { (NOTE, "ok") };
+    line.then(style, verdict);
+    line
 }
 
 fn table(scenarios: &[Scenario], mode: &ModeArgs) -> Result<Status> {
@@ -152,28 +171,17 @@ fn table(scenarios: &[Scenario], mode: &ModeArgs) -> Result<Status> {
 
     let (mut runs, mut failed) = (0, 0);
     let mut complaints = Text::default();
-    in_parallel(
-        &rows,
-        |&(scenario, level)| row(scenario, level, mode),
-        |&(scenario, level), outcomes| {
-            let outcomes = outcomes?;
-            let level = level.map(|level| format!("-{}", level.name())).unwrap_or_default();
-            let mut line = Text::default();
-            line.line(PLAIN, format_args!("{:width$}{level:7}", scenario.name));
-            for &variant in Variant::ALL {
-                let outcome = outcomes.iter().find(|outcome| outcome.variant == variant);
-                let style = if outcome.is_some_and(|outcome| !outcome.differences.is_empty()) { ERROR } else { PLAIN };
-                line.then(style, format_args!("{:COLUMN$}", outcome.map_or("-", |outcome| &outcome.found)));
-            }
-            let wrong: Vec<_> = outcomes.iter().filter(|outcome| !outcome.differences.is_empty()).collect();
-            for Outcome { variant, differences, .. } in &wrong {
-                complaints.labelled(ERROR, &format!("{} {level} {variant}", scenario.name), differences.join("\n"));
-            }
-            runs += outcomes.len() as u64;
-            failed += wrong.len();
-            print(if wrong.is_empty() { line.then(NOTE, "ok") } else { line.then(ERROR, "FAILED") })
-        },
-    )?;
+    let show = |&(scenario, level): &(&Scenario, Option<Level>), outcomes: Result<Vec<Outcome>>| {
+        let outcomes = outcomes?;
+        let level = level.map(|level| format!("-{}", level.name())).unwrap_or_default();
+        for Outcome { variant, differences, .. } in outcomes.iter().filter(|outcome| outcome.is_wrong()) {
+            complaints.labelled(ERROR, &format!("{} {level} {variant}", scenario.name), differences.join("\n"));
+            failed += 1;
+        }
+        runs += outcomes.len() as u64;
+        print(&table_line(&format!("{:width$}{level:7}", scenario.name), &outcomes))
+    };
+    in_parallel(&rows, |&(scenario, level)| row(scenario, level, mode), show)?;
     diagnostics::say(&complaints);
     let verdict = if failed == 0 { "all as expected".into() } else { format!("{failed} not as expected") };
     print(Text::default().line(STRONG, format_args!("{}, {verdict}", counted(runs, "run"))))?;

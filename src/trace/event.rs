@@ -15,9 +15,10 @@ use crate::typing::Part;
 /// The version of the JSON Lines form. Every line has it, so that any part of a trace stands alone.
 const VERSION: u32 = 1;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum What {
+    #[default]
     Read,
     Write,
     /// A write by the loader, a device or the processor.
@@ -25,7 +26,7 @@ pub enum What {
     Finding,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct Event {
     version: u32,
     pub event: What,
@@ -51,25 +52,7 @@ pub struct Event {
 
 impl Event {
     fn new(event: What, instruction: u64) -> Self {
-        let (thread, at, address, physical, size, object, field, ty, value, message, callers) = Default::default();
-        let verdict = "untyped".into();
-        Self {
-            version: VERSION,
-            event,
-            instruction,
-            thread,
-            at,
-            address,
-            physical,
-            size,
-            object,
-            field,
-            ty,
-            value,
-            verdict,
-            message,
-            callers,
-        }
+        Self { version: VERSION, event, instruction, verdict: "untyped".into(), ..Self::default() }
     }
 
     /// One event for each scalar of an access, or a single one if its bytes are not whole scalars.
@@ -81,8 +64,8 @@ impl Event {
             end = if fits { part.offset + part.size as i32 } else { end };
             fits
         });
-        // The type of a `rep` is that of one element.
-        if parts.is_empty() || (access.size > size_of::<u128>() as u32 || (end as u32) * 2 <= access.size) {
+        // A `rep` has the type of one element, which covers at most half of it.
+        if (end as u32) * 2 <= access.size {
             return vec![Self::of_piece(names, access, at, None)];
         }
         parts.into_iter().map(|part| Self::of_piece(names, access, at, Some(part))).collect()

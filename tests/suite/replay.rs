@@ -43,6 +43,13 @@ fn a_scenario_of_version_1_still_runs() {
 }
 
 #[test]
+fn a_recording_of_version_1_is_read_up_to_its_hash() {
+    let (folder, stored) = (Guest::without_image(), fixture("formats/recording-1.toml"));
+    let refusal = folder.tysem(&["replay", stored.to_str().unwrap()]).run().with_status(2);
+    assert_contains(&refusal.stderr, "not the file that the scenario was recorded with");
+}
+
+#[test]
 fn a_recording_gives_the_same_trace_from_anywhere_and_refuses_another_image() {
     let guest = Guest::c(SHOUTER);
     fs::create_dir(guest.path("runs")).unwrap();
