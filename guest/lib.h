@@ -5,6 +5,9 @@
 #include <stdint.h>
 
 extern "C" {
+#if __has_attribute(nomerge)
+__attribute__((nomerge)) // or clang makes one call of several, and a backtrace names the wrong line
+#endif
 void *memcpy(void *to, const void *from, size_t size);
 void *memset(void *to, int byte, size_t size);
 }
