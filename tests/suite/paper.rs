@@ -1,11 +1,43 @@
 //! The claims of the paper and of its case study, through the commands that the manual gives for them.
 
+use std::process::{Command, Stdio};
+
 use tysem::Run;
 
 use crate::support::{Guest, Outcome, assert_contains, assert_snapshot};
 
 fn tysem(args: &[&str]) -> Outcome {
     Guest::without_image().tysem(args).run()
+}
+
+#[test]
+fn every_scenario_does_what_its_file_expects() {
+    let table = tysem(&["replay", "--all"]).with_status(0).stdout;
+    let verdicts = |name: &str| {
+        let rows = table.lines().filter(|row| row.split_whitespace().next() == Some(name));
+        rows.map(|row| row.split_whitespace().skip(2).collect::<Vec<_>>().join(" ")).collect::<Vec<_>>()
+    };
+    assert_eq!(verdicts("ipc-memcpy"), ["no finding class 5 class 5 ok"; 2]);
+    assert_eq!(verdicts("restore"), ["no finding no finding class 5 ok"; 2]);
+}
+
+#[test]
+fn the_guest_boots_under_qemu() {
+    if Command::new("qemu-system-i386").arg("--version").output().is_err() {
+        return eprintln!("skipped: qemu-system-i386 is not installed");
+    }
+    for level in ["O0", "O2"] {
+        let mut qemu = Command::new("timeout");
+        qemu.args(["120", "qemu-system-i386", "-nic", "none", "-display", "none", "-serial", "stdio", "-no-reboot"]);
+        qemu.args([
+            "-device",
+            "isa-debug-exit,iobase=0xf4",
+            "-kernel",
+            &format!("{}/guest-{level}.elf", env!("OUT_DIR")),
+        ]);
+        let output = qemu.stdin(Stdio::null()).output().unwrap();
+        assert_contains(&String::from_utf8_lossy(&output.stdout), " preemptions, 1000 messages");
+    }
 }
 
 #[test]

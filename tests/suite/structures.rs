@@ -72,6 +72,15 @@ fn an_address_keyed_structure_detects_a_copy_but_no_restore() {
 }
 
 #[test]
+fn a_value_that_the_structure_lacks_is_never_read_back() {
+    for value in ["-1", "-2"] {
+        let source = "WRITES(set, it->level = VALUE) READS(get, it->level)
+            void case_main(void) { struct device *a = make(); set(a); get(a); }";
+        assert_stuck_in(&source.replace("VALUE", value), "field = 'device.level'; builtin = 'parity'", &["get"]);
+    }
+}
+
+#[test]
 fn no_untyped_write_sets_the_protected_bit() {
     let source = "
         WRITES(set, it->level = 6) READS(forged, it->level)

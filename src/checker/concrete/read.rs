@@ -118,8 +118,16 @@ impl Checker {
                 return None;
             }
             let value = Representation::value_of(&bytes);
-            if places.iter().all(|&at| self.stands_for_typed_write(at)) && structure.values().contains(value) {
-                Representation { bytes, bit } = structure.to_byte(value, address);
+            if places.iter().all(|&at| self.stands_for_typed_write(at)) {
+                if structure.values().contains(value) {
+                    Representation { bytes, bit } = structure.to_byte(value, address);
+                } else if self.settings.structures[cover.attached].encodes {
+                    let reason = match structure.from_byte(&bytes, address, bit) {
+                        Ok(_) => format!("{value:#x} was written, which is not among its values"),
+                        Err(reason) => format!("{value:#x} was written, which is not among its values, and {reason}"),
+                    };
+                    return fail(bytes, Undefined::because(reason));
+                }
             }
         }
         bytes.iter_mut().zip(&places).for_each(|(byte, &at)| *byte ^= self.encoded(at).unwrap_or(0));

@@ -38,7 +38,7 @@ impl Checker {
             let stored = guest_bytes(&places, view);
             let (value, address) = (Representation::value_of(&stored), cover.address(&access).0);
             let structure = self.settings.structures[cover.attached].structure.clone();
-            // `to_byte` takes no such value or address, so the compiler's bytes stay for `from_byte` to judge.
+            // `to_byte` takes no such value or address, so the compiler's bytes stay for the read to fail on.
             if !structure.values().contains(value) || !structure.addresses().contains(address.into()) {
                 places.iter().for_each(|&at| self.set_encoded(at, None));
                 continue;
@@ -55,13 +55,15 @@ impl Checker {
 
     /// A `rep movs` or a `rep stos`, on both the shadow and the output of `to_byte`.
     pub(in crate::checker) fn repeat_concrete(&mut self, site: &Site, repeat: &Repeat, view: &View) {
+        // A fill gives the bytes a new origin, which is all that it takes to overwrite them.
+        let Some((_, source)) = repeat.from else { return self.repeat_string(site, repeat, view) };
         let len = repeat.unit * repeat.count;
         let mut written = FxHashMap::default();
         for step in 0..len {
             let offset = if repeat.downward { len - 1 - step } else { step };
-            let from = repeat.from.map(|(_, from)| from.plus(offset));
+            let from = source.plus(offset);
             // Where the copy overtakes its source, it reads what it has written.
-            let moved = from.and_then(|from| written.get(&from).copied().unwrap_or_else(|| self.encoded(from)));
+            let moved = written.get(&from).copied().unwrap_or_else(|| self.encoded(from));
             written.insert(repeat.to.1.plus(offset), moved);
         }
         self.repeat_string(site, repeat, view);
