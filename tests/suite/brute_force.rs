@@ -164,12 +164,12 @@ fn is_reassembled(program: &[Step], ty: usize, at: Address) -> bool {
 /// Whether a typed write of something else has hit the object since its own last write. That ends its life for the
 /// shadow, while a protected bit still matches its last value, should a copy bring that back.
 fn is_revived(program: &[Step], ty: usize, at: Address) -> bool {
-    let writes = program.iter().filter_map(|step| match *step {
+    let mut writes = program.iter().filter_map(|step| match *step {
         Step::Write { ty, at, .. } => Some((ty, at)),
         _ => None,
     });
     let overlaps = |&(other, start): &(usize, Address)| start < at + TYPES[ty].size && at < start + TYPES[other].size;
-    writes.filter(overlaps).next_back() != Some((ty, at))
+    writes.rfind(overlaps) != Some((ty, at))
 }
 
 #[test]
