@@ -17,8 +17,10 @@ demo: build
 install: build-packages
 	cargo install --locked --path .
 
+# Without Debian's kernels their tests are skipped, which CI does not accept.
 test: build-packages
 	@scripts/install-packages $(TEST_PACKAGES)
+	tests/fetch-debian-kernels || [ -z "$$CI" ]
 	TYSEM_SARIF_SCHEMA="$$(scripts/sarif-schema)" cargo test --locked
 
 lint: build-packages

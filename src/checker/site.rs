@@ -21,7 +21,7 @@ use crate::debuginfo::{Pc, ScalarKind};
 use crate::machine::cpu::ESP;
 use crate::machine::observer::{Code, View};
 use crate::semantics::Assumption;
-use crate::typing;
+use crate::typing::{self, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SiteId(u32);
@@ -222,6 +222,10 @@ impl Checker {
         };
         let by_esp = if explicit { instruction.memory_base() == Register::ESP } else { pushed != 0 };
         let on_stack = access.on_stack || by_esp || site.flow == Flow::Leave;
+        // What is reached through an index or a pointer is an object, even on the stack.
+        let is_slot = on_stack
+            && instruction.memory_index() == Register::None
+            && (by_esp || !explicit || access.role != Role::Element);
         let is_move = matches!(site.flow, Flow::Move { .. } | Flow::Insert { .. });
         let mut classes = access.parts.iter().filter_map(|part| part.bound);
         let assigns_structure = is_move
@@ -239,7 +243,7 @@ impl Checker {
             Some(Routine::Copy) if is_move => Shape::bulk(size, if size == 1 { Tag::FILL } else { Tag::ANY }),
             _ if matches!(site.flow, Flow::Input(_)) => Shape::bulk(size, Tag::FOREIGN),
             _ if matches!(site.flow, Flow::System | Flow::CoprocessorState) => Shape::untyped(size, Place::Object),
-            _ if on_stack && access.parts.is_empty() && access.object.is_none() => Shape::untyped(size, Place::Local),
+            _ if is_slot && access.parts.is_empty() && access.object.is_none() => Shape::untyped(size, Place::Local),
             _ => Shape::of(access, size, self.assumes(Assumption::Union), &self.program, &mut self.tags),
         };
         if is_move && size == 1 && site.writes_memory && pushed == 0 {
