@@ -1,5 +1,6 @@
 //! The ACPI 1.0 tables: enough to find the APICs, the PCI bus and the timer, and to turn the power off.
 
+use super::MAX_MEMORY;
 use super::memory::{self, Bus};
 use super::record::Record;
 use crate::machine::board::interrupts::{TIMER_IRQ, pin_of};
@@ -32,8 +33,28 @@ const ACTIVE_HIGH_LEVEL: u16 = 0x0d;
 
 /// `Name (_S5, Package () { 0, 0, 0, 0 })`
 const AML_POWER_OFF: &[u8] = b"\x08_S5_\x12\x06\x04\0\0\0\0";
-/// `Scope (\_SB) { Device (PCI0) { Name (_HID, EisaId ("PNP0A03")) Name (_ADR, 0) } }`
-const AML_PCI_BUS: &[u8] = b"\x10\x1d\\_SB_\x5b\x82\x15PCI0\x08_HID\x0c\x41\xd0\x0a\x03\x08_ADR\0";
+/// `Name (_HID, EisaId ("PNP0A03")) Name (_ADR, 0) Name (_CRS,`
+const AML_PCI_NAMES: &[u8] = b"\x08_HID\x0c\x41\xd0\x0a\x03\x08_ADR\0\x08_CRS";
+const AML_SCOPE: &[u8] = b"\x10";
+const AML_BUFFER: &[u8] = b"\x11";
+const AML_DEVICE: &[u8] = b"\x5b\x82";
+const AML_BYTE: u8 = 0x0a;
+const AML_TWO_BYTE_LENGTH: u8 = 0x40;
+
+const ADDRESS_RANGE: u8 = 0x87;
+const RANGE_IS_FIXED: u8 = 0x0c;
+const END_OF_RESOURCES: [u8; 2] = [0x79, 0];
+/// What the host bridge passes on: the kind of range, its flags, and its first and last value.
+const PCI_WINDOWS: [(u8, u8, u32, u32); 5] = [
+    // Bus numbers.
+    (2, 0, 0, 0xff),
+    // Ports, ISA and others, around those of the configuration space.
+    (1, 3, 0, 0x0cf7),
+    (1, 3, 0x0d00, 0xffff),
+    // Writable memory.
+    (0, 1, memory::VIDEO_WINDOW, 0xb_ffff),
+    (0, 1, MAX_MEMORY, ioapic::BASE - 1),
+];
 
 /// The structure that kernels search for, and that leads to the rest.
 pub fn root_pointer(ram: &Ram) -> Record {
@@ -47,7 +68,7 @@ pub fn install_tables(ram: &mut Ram) {
         (FACS, Record::new().bytes("FACS").u32(64).at(64)),
         (FADT, table("FACP", fixed_description(base))),
         (MADT, table("APIC", apic_description())),
-        (DSDT, table("DSDT", Record::new().bytes(AML_POWER_OFF).bytes(AML_PCI_BUS))),
+        (DSDT, table("DSDT", Record::new().bytes(AML_POWER_OFF).bytes(pci_bus()))),
     ];
     // A whole page, since kernels read the fields of later revisions without looking at a table's length.
     let page = tables.into_iter().fold(Record::new(), |page, (offset, table)| page.at(offset as usize).bytes(table));
@@ -57,6 +78,24 @@ pub fn install_tables(ram: &mut Ram) {
 fn table(signature: &str, body: Record) -> Record {
     let header = Record::new().bytes(signature).u32(HEADER_SIZE + body.size()).u8(1).u8(0);
     header.bytes(OEM).bytes("TYSEM PC").u32(1).bytes("TYSM").u32(1).bytes(body).with_checksum(9)
+}
+
+/// `Scope (\_SB) { Device (PCI0) { … } }`
+fn pci_bus() -> Record {
+    // The length counts its own two bytes.
+    let package = |opcode: &[u8], body: Record| {
+        let len = body.size() + 2;
+        Record::new().bytes(opcode).u8(AML_TWO_BYTE_LENGTH | (len % 16) as u8).u8((len / 16) as u8).bytes(body)
+    };
+    let window = |(kind, flags, first, last): (u8, u8, u32, u32)| {
+        let body =
+            Record::new().bytes([kind, RANGE_IS_FIXED, flags]).u32(0).u32(first).u32(last).u32(0).u32(last - first + 1);
+        Record::new().u8(ADDRESS_RANGE).u16(body.size() as u16).bytes(body)
+    };
+    let resources = PCI_WINDOWS.into_iter().map(window).collect::<Record>().bytes(END_OF_RESOURCES);
+    let buffer = package(AML_BUFFER, Record::new().u8(AML_BYTE).u8(resources.size() as u8).bytes(resources));
+    let device = package(AML_DEVICE, Record::new().bytes("PCI0").bytes(AML_PCI_NAMES).bytes(buffer));
+    package(AML_SCOPE, Record::new().bytes("\\_SB_").bytes(device))
 }
 
 fn fixed_description(base: u32) -> Record {
