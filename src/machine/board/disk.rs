@@ -8,7 +8,7 @@ use std::path::Path;
 use rustc_hash::FxHashMap;
 
 pub const SECTOR_SIZE: usize = 512;
-pub type Sector = [u8; SECTOR_SIZE];
+type Sector = [u8; SECTOR_SIZE];
 
 const BOOT_SIGNATURE: [u8; 2] = [0x55, 0xaa];
 const PARTITION_TABLE: std::ops::Range<usize> = 446..510;
@@ -54,7 +54,7 @@ impl Disk {
         }
         let mut file = File::options().read(true).write(write_through).open(path)?;
         let sectors = file.seek(SeekFrom::End(0))?.div_ceil(SECTOR_SIZE as u64);
-        let first = read_padded(&file, 0)?;
+        let first = read_padded(&file, 0, 1)?;
         if sectors == 0 {
             return Err(io::Error::other("the file is empty"));
         }
@@ -76,11 +76,10 @@ impl Disk {
     /// The `count` sectors from `first` on, or none if the disk ends before them or the host fails.
     pub fn read(&self, first: u64, count: usize) -> Option<Vec<u8>> {
         let addresses = self.range(first, count)?;
-        let mut bytes = Vec::with_capacity(count * SECTOR_SIZE);
-        for address in addresses {
-            match self.overlay.as_ref().and_then(|overlay| overlay.get(&address)) {
-                Some(sector) => bytes.extend_from_slice(&sector[..]),
-                None => bytes.extend_from_slice(&read_padded(&self.file, address).inspect_err(warn).ok()?),
+        let mut bytes = read_padded(&self.file, first, count).inspect_err(warn).ok()?;
+        for (address, sector) in addresses.zip(bytes.chunks_mut(SECTOR_SIZE)) {
+            if let Some(written) = self.overlay.as_ref().and_then(|overlay| overlay.get(&address)) {
+                sector.copy_from_slice(&written[..]);
             }
         }
         Some(bytes)
@@ -113,19 +112,19 @@ fn warn(error: &io::Error) {
 }
 
 /// A file that ends within a sector reads as if zeros followed.
-fn read_padded(file: &File, address: u64) -> io::Result<Sector> {
-    let (mut sector, mut filled) = ([0; SECTOR_SIZE], 0);
-    while filled < SECTOR_SIZE {
-        match file.read_at(&mut sector[filled..], address * SECTOR_SIZE as u64 + filled as u64)? {
+fn read_padded(file: &File, first: u64, count: usize) -> io::Result<Vec<u8>> {
+    let (mut bytes, mut filled) = (vec![0; count * SECTOR_SIZE], 0);
+    while filled < bytes.len() {
+        match file.read_at(&mut bytes[filled..], first * SECTOR_SIZE as u64 + filled as u64)? {
             0 => break,
             len => filled += len,
         }
     }
-    Ok(sector)
+    Ok(bytes)
 }
 
 /// As in QEMU: the geometry in which a partition ends on a cylinder boundary, or else 16 heads and 63 sectors.
-fn guess_geometry(first: &Sector, total: u64) -> Geometry {
+fn guess_geometry(first: &[u8], total: u64) -> Geometry {
     let partitions = first[PARTITION_TABLE].chunks(16).filter(|entry| is_bootable(first) && entry[12..] != [0; 4]);
     let (heads, sectors) = partitions
         .map(|entry| (u16::from(entry[5]) + 1, u16::from(entry[6] & 0x3f)))

@@ -42,7 +42,9 @@ pub use console::Listening;
 use disk::Disk;
 use interrupts::{IDE_IRQS, Interrupts, KEYBOARD_IRQ, MOUSE_IRQ, RTC_IRQ, SERIAL_IRQ, TIMER_IRQ};
 use polling::{Place, Polling};
-pub use screen::{Cell, Screen};
+#[cfg(test)]
+pub use screen::Cell;
+pub use screen::Screen;
 
 /// Where QEMU's `isa-debug-exit` device is usually put.
 pub const DEFAULT_EXIT_PORT: u16 = 0xf4;

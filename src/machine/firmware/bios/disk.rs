@@ -13,6 +13,7 @@ pub const FIRST_HARD_DISK: u8 = 0x80;
 
 const INVALID: u8 = 0x01;
 const SECTOR_NOT_FOUND: u8 = 0x04;
+const TOO_MANY_SECTORS: u8 = 0x09;
 const TYPE_NONE: u8 = 0;
 const TYPE_FLOPPY: u8 = 1;
 const TYPE_HARD_DISK: u8 = 3;
@@ -25,6 +26,8 @@ const EDD_PARAMETERS_SIZE: u16 = 26;
 /// A buffer address that stands for the flat one later in the packet.
 const EDD_FLAT_BUFFER: u32 = u32::MAX;
 
+/// SeaBIOS takes half as many. A limit keeps one instruction from costing the host much time.
+const MAX_SECTORS_A_CALL: usize = 256;
 const MAX_CYLINDERS: u16 = 1024;
 /// Cylinders and sectors a track of the formats other than 1.44 MB. All have two heads.
 const FLOPPY_FORMATS: [(u16, u16); 4] = [(40, 9), (80, 9), (80, 15), (80, 36)];
@@ -122,6 +125,9 @@ fn serve_extension(call: &mut Call, function: u8) -> Result<u8, u8> {
 }
 
 fn transfer(call: &mut Call, write: bool, first: u64, count: usize, buffer: u32) -> Result<(), u8> {
+    if count > MAX_SECTORS_A_CALL {
+        return Err(TOO_MANY_SECTORS);
+    }
     let number = call.low(EDX);
     let disk = drive(call.board, number).ok_or(INVALID)?;
     let memory = call.ram.get(Phys(buffer), (count * SECTOR_SIZE) as u32).ok_or(INVALID)?;

@@ -1,6 +1,7 @@
 //! The display (int 0x10): text on one page of 80 columns. Graphics modes can be set, but stay unseen.
 
 use super::{Call, data, vbe};
+use crate::address::Phys;
 use crate::machine::board::Board;
 use crate::machine::board::vga::{self, TEXT_BASE, TEXT_SIZE, Vga};
 use crate::machine::cpu::{EAX, EBP, EBX, ECX, EDX, ES};
@@ -12,6 +13,7 @@ const MONOCHROME_TEXT_MODE: u8 = 7;
 const MODE_KEEPS_MEMORY: u8 = 0x80;
 const COLUMNS: u8 = 80;
 const SCAN_LINES: u16 = 400;
+const LARGEST_SCREEN: u32 = 80 * 50;
 const GREY_ON_BLACK: u8 = 0x07;
 const UNDERLINE_CURSOR: u16 = 0x0607;
 const DISPLAY_COLOUR_VGA: u16 = 8;
@@ -138,17 +140,22 @@ impl Display<'_> {
 
     /// Moves the rows of a window by `lines`. No lines at all means to clear it.
     fn scroll(&mut self, (top, left): Position, (bottom, right): Position, lines: u8, up: bool, attribute: u8) {
-        let (window, columns) = (top..=bottom.min(self.last_row()), left..=right.min(COLUMNS - 1));
-        let moved = |row: u8| -> Vec<u8> {
-            let source = if up { row.checked_add(lines) } else { row.checked_sub(lines) };
-            let source = source.filter(|source| lines > 0 && window.contains(source));
-            columns
-                .clone()
-                .flat_map(|column| source.map_or([b' ', attribute], |row| self.ram.array(address((row, column)))))
-                .collect()
+        const ROW_SIZE: usize = 2 * COLUMNS as usize;
+        let (rows, right) = ((top..=bottom.min(self.last_row())).len(), right.min(COLUMNS - 1));
+        let start = address((top, 0));
+        let Some(old) = self.ram.get(Phys(start), (rows * ROW_SIZE) as u32).filter(|_| left <= right) else {
+            return;
         };
-        let rows: Vec<_> = window.clone().map(moved).collect();
-        window.zip(rows).for_each(|(row, cells)| self.ram.put(address((row, left)), cells));
+        let within = |row: usize| row * ROW_SIZE + 2 * usize::from(left)..row * ROW_SIZE + 2 * usize::from(right) + 2;
+        let mut new = old.to_vec();
+        for row in 0..rows {
+            let source = if up { Some(row + usize::from(lines)) } else { row.checked_sub(lines.into()) };
+            match source.filter(|&source| lines > 0 && source < rows) {
+                Some(source) => new[within(row)].copy_from_slice(&old[within(source)]),
+                None => new[within(row)].as_chunks_mut().0.fill([b' ', attribute]),
+            }
+        }
+        self.ram.put(start, new);
     }
 
     /// Writes a character as a teletype would.
@@ -175,8 +182,8 @@ impl Display<'_> {
     fn print_string(&mut self, string: u32, len: u16, start: Position, mode: u8, attribute: u8) {
         let (cursor, has_attributes) = (self.cursor(), mode & STRING_HAS_ATTRIBUTES != 0);
         self.move_cursor(start);
-        // More than the text memory holds would only scroll out of sight, and slowly.
-        for index in 0..u32::from(len).min(TEXT_SIZE / 2) {
+        // More than a screenful would only scroll out of sight, and slowly.
+        for index in 0..u32::from(len).min(LARGEST_SCREEN) {
             let [character, next] = self.ram.array(string.wrapping_add(index << u8::from(has_attributes)));
             self.print(character, Some(if has_attributes { next } else { attribute }));
         }
