@@ -68,6 +68,18 @@ fn a_read_without_a_type_has_a_witness() {
 }
 
 #[test]
+fn a_read_of_freed_memory_has_a_witness() {
+    let guest = Guest::c(
+        "KEEP int *take(void) { return fresh(16); }
+        KEEP void give_back(int *block) {}
+        void case_main(void) { int *it = take(), copy; *it = 1; give_back(it); if (*it) memcpy(&copy, it, 4); }",
+    );
+    let allocator = "allocate = [{ function = 'take', size = 16 }]\nfree = [{ function = 'give_back' }]";
+    guest.write("tysem.toml", format!("[[allocator]]\n{allocator}"));
+    assert_eq!(try_witnesses("freed", |args| guest.run(args)), 2);
+}
+
+#[test]
 fn another_member_is_not_stuck() {
     let explained = scenario("class-3-id-as-pointer", &["--explain"]);
     assert_eq!(member(&explained.findings()[0]), "TCB *=reject:0x1");

@@ -96,9 +96,7 @@ impl Checker {
         if self.settings.structures.is_empty() {
             return false;
         }
-        let is_bulk = site.read.place == Place::Bulk || site.write.place == Place::Bulk;
-        let parts = site.typing.access.parts.iter().filter(|_| !is_bulk);
-        let covers: SmallVec<_> = parts.filter_map(|part| self.cover(site, part)).collect();
+        let covers: SmallVec<_> = site.typing.access.parts.iter().filter_map(|part| self.cover(site, part)).collect();
         let is_covered = !covers.is_empty();
         if is_covered {
             self.concrete.covers.insert(site.id, covers);
@@ -113,8 +111,9 @@ impl Checker {
             .filter(|(_, attached)| attached.structure.size() == part.size as usize)
             .filter(|(_, attached)| attached.covers(&self.program, part.ty, object))
             .max_by_key(|(_, attached)| attached.is_field())?;
-        // Whether an access to a union or to bit-fields is one of this type is a guess, which only a witness needs.
-        let is_certain = !part.bit_field && (!part.in_union || attached.is_field());
+        // That a copy routine, a union or bit-fields are accessed as this type is a guess, which only a witness needs.
+        let is_bulk = site.read.place == Place::Bulk || site.write.place == Place::Bulk;
+        let is_certain = !is_bulk && !part.bit_field && (!part.in_union || attached.is_field());
         let cover = Cover { attached: index, offset: part.offset, size: part.size, is_written: is_certain };
         (is_certain || attached.is_witness).then_some(cover)
     }
