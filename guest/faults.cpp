@@ -143,7 +143,7 @@ TCB *inject_at_send(TCB *dest) {
         boost_and_roll_back(dest);
         break;
     case Fault::Alias:
-        return reinterpret_cast<TCB *>(reinterpret_cast<uintptr_t>(dest) + Direct_Map); // wrong: its links say otherwise
+        return reinterpret_cast<TCB *>(reinterpret_cast<uintptr_t>(dest) + Direct_Map); // wrong: a second address
     case Fault::Device_Overrun:
         read_from_device(Port::Serial_Status, dest, sizeof(list<TCB>)); // wrong: meant for dest->mr
         break;

@@ -22,7 +22,14 @@ inline uint8_t inb(Port port) {
     return byte;
 }
 
-enum Selector : uint16_t { Kernel_Code = 0x08, Kernel_Data = 0x10, User_Code = 0x1b, User_Data = 0x23, Task_State = 0x28 };
+enum Selector : uint16_t {
+    Kernel_Code = 0x08,
+    Kernel_Data = 0x10,
+    User_Code = 0x1b,
+    User_Data = 0x23,
+    Task_State = 0x28,
+};
+
 enum Vector : uint32_t { Timer_Vector = 32, Spurious_Vector = 39, Syscall_Vector = 47, Vector_Count };
 
 constexpr uint32_t Interrupts_Enabled = 1 << 9;
