@@ -270,12 +270,15 @@ impl Running {
     /// goes back to its first state, and only the x87 and SSE registers are carried over.
     #[cold]
     fn forget_exception(&mut self) -> Result<(), uc_error> {
+        use RegisterX86::{FCS, FDP, FDS, FIP, FOP};
+        let last_operation = [FIP, FCS, FDP, FDS, FOP].map(|register| (register, self.unicorn.reg_read(register)));
         self.set_sizes(true, true)?;
         self.run(&SAVE_COPROCESSOR)?;
         self.unicorn.context_restore(&self.fresh)?;
         self.unicorn.reg_write(RegisterX86::EFLAGS, TF.into())?;
         self.sizes = None;
-        self.run(&RESTORE_COPROCESSOR).map(drop)
+        self.run(&RESTORE_COPROCESSOR)?;
+        last_operation.into_iter().try_for_each(|(register, value)| self.unicorn.reg_write(register, value?))
     }
 }
 

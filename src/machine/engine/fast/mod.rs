@@ -27,7 +27,7 @@ pub use operand::Args;
 
 /// The most instructions between returns to the run loop. It bounds the host's stack in a build that does
 /// not turn the calls in tail position into jumps.
-const SLICE: u64 = if cfg!(debug_assertions) { 1 << 9 } else { 1 << 12 };
+const SLICE: u64 = if cfg!(debug_assertions) { 1 << 8 } else { 1 << 12 };
 
 /// An op for the general path, or none if `eip` has been set and its block must be looked up.
 type Exit<O> = Option<NonNull<Op<O>>>;
