@@ -1,0 +1,96 @@
+//! Times a program, and takes its peak memory.
+
+use std::io::{Read, Write};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+/// A run is repeated up to this often, while all runs together stay within `PATIENCE`.
+const REPEATS: usize = 5;
+const PATIENCE: Duration = Duration::from_secs(12);
+
+#[derive(Clone, Copy)]
+pub struct Cost {
+    pub seconds: f64,
+    pub peak_mib: f64,
+}
+
+/// A program, and how it shows that it has done its work.
+pub struct Job {
+    command: Command,
+    goal: Goal,
+}
+
+enum Goal {
+    Status(i32),
+    /// The line is typed at the prompt, and the program is ended when it prints `until`.
+    Output { answer: Option<(&'static str, &'static str)>, until: &'static str },
+}
+
+impl Job {
+    pub fn exiting(command: Command, status: i32) -> Self {
+        Self { command, goal: Goal::Status(status) }
+    }
+
+    pub fn printing(command: Command, answer: Option<(&'static str, &'static str)>, until: &'static str) -> Self {
+        Self { command, goal: Goal::Output { answer, until } }
+    }
+
+    /// The fastest run, as anything else on the machine can only slow one down.
+    pub fn best(mut self) -> Result<Cost, String> {
+        let start = Instant::now();
+        let mut best = self.run()?;
+        for _ in 1..REPEATS {
+            if start.elapsed() + Duration::from_secs_f64(best.seconds) > PATIENCE {
+                break;
+            }
+            let cost = self.run()?;
+            best = if cost.seconds < best.seconds { cost } else { best };
+        }
+        Ok(best)
+    }
+
+    fn run(&mut self) -> Result<Cost, String> {
+        let talks = matches!(self.goal, Goal::Output { .. });
+        let stream = || if talks { Stdio::piped() } else { Stdio::null() };
+        let start = Instant::now();
+        let started = self.command.stdin(stream()).stdout(stream()).stderr(Stdio::null()).spawn();
+        let mut child = started.map_err(|error| format!("{:?}: {error}", self.command.get_program()))?;
+        let printed = match self.goal {
+            Goal::Output { answer, until } => converse(&mut child, answer, until),
+            Goal::Status(_) => false,
+        };
+        let (status, peak_mib) = wait(child);
+        let cost = Cost { seconds: start.elapsed().as_secs_f64(), peak_mib };
+        let done = printed || matches!(self.goal, Goal::Status(wanted) if status == Some(wanted));
+        done.then_some(cost).ok_or_else(|| format!("{:?} ended with status {status:?}", self.command))
+    }
+}
+
+/// Whether the child printed `until`. It is ended either way.
+fn converse(child: &mut Child, mut answer: Option<(&str, &str)>, until: &str) -> bool {
+    let (Some(input), Some(output)) = (&mut child.stdin, &mut child.stdout) else { return false };
+    let (mut text, mut buffer) = (String::new(), [0; 4096]);
+    while !text.contains(until)
+        && let Ok(len @ 1..) = output.read(&mut buffer)
+    {
+        text += &String::from_utf8_lossy(&buffer[..len]);
+        if let Some((_, line)) = answer.take_if(|(prompt, _)| text.contains(*prompt)) {
+            // A child that has died shows as the end of its output.
+            let _ = writeln!(input, "{line}");
+        }
+    }
+    let _ = child.kill();
+    text.contains(until)
+}
+
+/// The exit status and the peak resident memory, which the standard library does not give.
+fn wait(child: Child) -> (Option<i32>, f64) {
+    let mut status = 0;
+    // SAFETY: zeros are a valid `rusage`, and the child is this process's own and has not been waited for.
+    let usage = unsafe {
+        let mut usage = std::mem::zeroed::<libc::rusage>();
+        libc::wait4(child.id() as libc::pid_t, &mut status, 0, &mut usage);
+        usage
+    };
+    (libc::WIFEXITED(status).then(|| libc::WEXITSTATUS(status)), usage.ru_maxrss as f64 / 1024.0)
+}
