@@ -59,7 +59,8 @@ fn tysem(args: &[&str]) -> Command {
 }
 
 fn qemu(image: &str, args: &[&str]) -> Command {
-    const MACHINE: &str = "-accel tcg -nic none -display none -serial stdio -no-reboot -device isa-debug-exit,iobase=0xf4";
+    const MACHINE: &str =
+        "-accel tcg -nic none -display none -serial stdio -no-reboot -device isa-debug-exit,iobase=0xf4";
     let mut qemu = command("qemu-system-i386", &MACHINE.split(' ').collect::<Vec<_>>());
     qemu.args(["-kernel", image]).args(args);
     qemu
@@ -91,7 +92,8 @@ impl Bench {
             true => &["benches/workloads/linux.c"],
             false => &["tests/cases/support/runtime.c", "-Ttests/cases/support/link.ld"],
         };
-        let mut gcc = command("gcc", &[&format!("-DROUNDS={rounds}"), &format!("benches/workloads/{name}.c"), "-o", &output]);
+        let mut gcc =
+            command("gcc", &[&format!("-DROUNDS={rounds}"), &format!("benches/workloads/{name}.c"), "-o", &output]);
         assert!(gcc.args(COMPILE.split_whitespace()).args(runtime).status().expect("gcc").success(), "{gcc:?}");
         output
     }
@@ -109,7 +111,8 @@ impl Bench {
         row("Unicorn, empty hook", command(this, &[HOOKED, &short]), 0, SLOW_FRACTION);
         row("QEMU", qemu(&kernel, &[]), QEMU_SUCCESS, 1);
         row("Memcheck", command("valgrind", &["-q", &linux]), 0, 1);
-        let memcheck = row("Memcheck --track-origins=yes", command("valgrind", &["-q", "--track-origins=yes", &linux]), 0, 1);
+        let memcheck =
+            row("Memcheck --track-origins=yes", command("valgrind", &["-q", "--track-origins=yes", &linux]), 0, 1);
         row("native", command(&linux, &[]), 0, 1);
         table.time_ratio(&format!("{name}, against Memcheck with origins"), ours, memcheck);
         ours

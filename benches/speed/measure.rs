@@ -23,7 +23,10 @@ pub struct Job {
 enum Goal {
     Status(i32),
     /// The line is typed at the prompt, and the program is ended when it prints `until`.
-    Output { answer: Option<(&'static str, &'static str)>, until: &'static str },
+    Output {
+        answer: Option<(&'static str, &'static str)>,
+        until: &'static str,
+    },
 }
 
 impl Job {

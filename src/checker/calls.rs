@@ -27,7 +27,7 @@ const LARGEST_FRAME: u32 = 64 << 10;
 
 /// A hash of the nearest return addresses. The top bit says that an allocator is among the callers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Context(u64);
+pub struct Context(pub(super) u64);
 
 impl Context {
     const IN_ALLOCATOR: u64 = 1 << 63;

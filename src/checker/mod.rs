@@ -18,9 +18,11 @@ mod globals;
 pub mod listener;
 mod loads;
 mod lookahead;
+mod memo;
 mod observe;
 mod origin;
 mod quick;
+mod quick_site;
 mod raise;
 mod read;
 mod registers;
@@ -76,7 +78,7 @@ pub struct Checker {
     statements: statements::Statements,
     tags: tag::Tags,
     origins: origin::Origins,
-    verdicts: quick::Verdicts,
+    verdicts: memo::Verdicts,
 
     shadow: shadow::Shadow,
     /// The lanes behind the bytes that are tagged as held.
@@ -93,8 +95,7 @@ pub struct Checker {
     loads: loads::Loads,
     context: Context,
     copy_call: write::CopyCall,
-    /// The origin of the last step of a copy, which the next step is likely to share.
-    last_copy: (SiteId, Context, Origin),
+    recent_origins: memo::RecentOrigins,
     unfinished: Option<observe::Unfinished>,
 
     stacks: stacks::Stacks,
@@ -115,7 +116,7 @@ impl Checker {
             statements: statements::Statements::default(),
             tags: tag::Tags::new(),
             origins: origin::Origins::new(),
-            verdicts: quick::Verdicts::new(),
+            verdicts: memo::Verdicts::new(),
             shadow: shadow::Shadow::new(memory_size),
             held: FxHashMap::default(),
             overwritten: FxHashMap::default(),
@@ -126,7 +127,7 @@ impl Checker {
             loads: loads::Loads::default(),
             context: Context::default(),
             copy_call: write::CopyCall::default(),
-            last_copy: (SiteId::UNCHECKED, Context::NEVER, Origin::POWER_ON),
+            recent_origins: memo::RecentOrigins::new(),
             unfinished: None,
             stacks: stacks::Stacks::new(&settings.stacks, &program),
             saved_esps: esp::SavedEsps::default(),

@@ -8,7 +8,7 @@ use super::finding::Use;
 use super::flow::{Flow, Operand};
 use super::lookahead::instruction_at;
 use super::origin::Origin;
-use super::quick::QuickSite;
+use super::quick_site::QuickSite;
 use super::registers::{Lane, alert};
 use super::shadow::Cell;
 use super::site::{EspChange, SiteId};
@@ -16,7 +16,7 @@ use super::step::Step;
 use super::tag::Tag;
 use crate::address::Phys;
 use crate::machine::cpu::ESP;
-use crate::machine::observer::{Access, Code, Direction, Event, Observer, Repeat, View};
+use crate::machine::observer::{Access, Code, Direction, Effort, Event, Observer, Repeat, View};
 
 /// What is left to do for an instruction once it has run.
 #[derive(Clone, Copy)]
@@ -161,33 +161,46 @@ impl Observer for Checker {
     }
 
     #[inline(always)]
-    fn load(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u32) -> bool {
-        self.quick_load(site, at, size, value)
+    fn compute(&mut self, site: &mut QuickSite) -> bool {
+        self.quick_compute(site)
     }
 
     #[inline(always)]
-    fn store(&mut self, site: &mut QuickSite, at: Phys, size: u32) -> bool {
-        self.quick_store(site, at, size)
+    fn load(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u32, effort: Effort) -> bool {
+        self.quick_load(site, at, size, value, effort)
     }
 
     #[inline(always)]
-    fn modify(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u32) -> bool {
-        self.quick_modify(site, at, size, value)
+    fn store(&mut self, site: &mut QuickSite, at: Phys, size: u32, effort: Effort) -> bool {
+        self.quick_store(site, at, size, effort)
     }
 
     #[inline(always)]
-    fn push(&mut self, site: &mut QuickSite, esp: u32, at: Phys) -> bool {
-        self.quick_push(site, esp, at)
+    fn modify(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u32, effort: Effort) -> bool {
+        self.quick_modify(site, at, size, value, effort)
     }
 
     #[inline(always)]
-    fn push_memory(&mut self, site: &mut QuickSite, from: Phys, value: u32, esp: u32, at: Phys) -> bool {
-        self.quick_push_memory(site, from, value, esp, at)
+    fn push(&mut self, site: &mut QuickSite, esp: u32, at: Phys, effort: Effort) -> bool {
+        self.quick_push(site, esp, at, effort)
     }
 
     #[inline(always)]
-    fn call(&mut self, site: &mut QuickSite, esp: u32, at: Phys) -> bool {
-        self.quick_call(site, esp, at)
+    fn push_memory(
+        &mut self,
+        site: &mut QuickSite,
+        from: Phys,
+        value: u32,
+        esp: u32,
+        at: Phys,
+        effort: Effort,
+    ) -> bool {
+        self.quick_push_memory(site, from, value, esp, at, effort)
+    }
+
+    #[inline(always)]
+    fn call(&mut self, site: &mut QuickSite, esp: u32, at: Phys, effort: Effort) -> bool {
+        self.quick_call(site, esp, at, effort)
     }
 
     #[inline(always)]
@@ -196,12 +209,12 @@ impl Observer for Checker {
     }
 
     #[inline(always)]
-    fn grow(&mut self, site: &mut QuickSite, esp: u32, at: Phys, len: u32) -> bool {
-        self.quick_grow(site, esp, at, len)
+    fn grow(&mut self, site: &mut QuickSite, esp: u32, at: Phys, len: u32, effort: Effort) -> bool {
+        self.quick_grow(site, esp, at, len, effort)
     }
 
     #[inline(always)]
-    fn copy(&mut self, site: &mut QuickSite, from: Phys, to: Phys, size: u32) -> bool {
-        self.quick_copy(site, from, to, size)
+    fn copy(&mut self, site: &mut QuickSite, from: Phys, to: Phys, size: u32, effort: Effort) -> bool {
+        self.quick_copy(site, from, to, size, effort)
     }
 }

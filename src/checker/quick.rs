@@ -2,144 +2,39 @@
 //!
 //! Nothing here judges. A load passes if its tags are the site's own, or if the general path has
 //! seen the same tags under the same shape and found that they alone settle the outcome. Everything
-//! else is refused with nothing changed.
+//! else is refused with nothing changed. With the least effort, only plain words and single bytes are taken.
 
 use super::Checker;
 use super::calls::Context;
-use super::flow::{Flow, Operand};
+use super::memo::Outcome;
 use super::origin::{Deed, Origin};
+use super::quick_site::{Carry, QuickSite};
 use super::read::{pack_lane, unpack_lane};
-use super::registers::{Gpr, Lane, alert};
+use super::registers::{Lane, alert};
 use super::shadow::{CHUNK, Cell};
-use super::shape::Place;
-use super::site::{EspChange, ShapeId, Site, SiteId};
+use super::site::SiteId;
 use super::tag::{IRREGULAR, TETHERED, Tag, pack, unpack};
 use crate::address::Phys;
+use crate::machine::observer::Effort;
 
-/// Equal to no packed tags that memory holds.
-const NO_TAGS: u64 = Tag::PLAIN.splat();
-
-/// What a load leaves in its register.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Plain,
-    /// The bytes are in transit with their own tags.
-    Moving,
-    /// The bytes are in transit as anything.
-    MovingUntyped,
+/// One tag on each of `size` bytes.
+#[inline(always)]
+fn repeated(tag: Tag, size: u32) -> u64 {
+    tag.splat() >> (64 - 16 * size)
 }
 
-impl Outcome {
-    pub fn of(lanes: &[Lane], tags: &[Tag]) -> Option<Outcome> {
-        if lanes.iter().all(Lane::is_plain) {
-            Some(Outcome::Plain)
-        } else if lanes.iter().all(|lane| lane.tag == Tag::ANY) {
-            Some(Outcome::MovingUntyped)
-        } else {
-            lanes.iter().zip(tags).all(|(lane, tag)| lane.tag == *tag).then_some(Outcome::Moving)
-        }
-    }
+/// Where the tags and origins of up to four bytes go, and how hard to try.
+#[derive(Clone, Copy)]
+struct Word {
+    at: Phys,
+    size: u32,
+    effort: Effort,
 }
 
-/// A cache of the outcomes that follow from a shape and some tags alone.
-pub struct Verdicts(Box<[(u64, ShapeId, Outcome); Self::SIZE]>);
-
-impl Verdicts {
-    const SIZE: usize = 1 << 12;
-
-    pub fn new() -> Self {
-        Self(Box::new([(NO_TAGS, ShapeId::default(), Outcome::Plain); Self::SIZE]))
-    }
-
-    #[inline]
-    fn slot(shape: ShapeId, tags: u64) -> usize {
-        ((tags ^ u64::from(shape.0) << 20).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 52) as usize % Self::SIZE
-    }
-
-    pub fn remember(&mut self, shape: ShapeId, tags: u64, outcome: Option<Outcome>) {
-        if let Some(outcome) = outcome {
-            self.0[Self::slot(shape, tags)] = (tags, shape, outcome);
-        }
-    }
-
-    #[inline]
-    fn recall(&self, shape: ShapeId, tags: u64) -> Option<Outcome> {
-        let (known_tags, known_shape, outcome) = self.0[Self::slot(shape, tags)];
-        (known_tags == tags && known_shape == shape).then_some(outcome)
-    }
-}
-
-/// What an engine keeps with a decoded instruction.
-pub struct QuickSite {
-    /// The tags of the last load that left a plain value.
-    passes: u64,
-    /// The tags that a store leaves, or a call's mark on the context.
-    writes: u64,
-    /// The context for which `origin` holds.
-    context: Context,
-    pub(super) runs: u64,
-    origin: Origin,
-    pub(super) interest: u32,
-    pub(super) id: SiteId,
-    /// The transit bit of the register that it loads or stores.
-    transit: u32,
-    /// All ones if its origin depends on the callers, else zero.
-    by_context: bool,
-    /// Zeros pass under any regular tags.
-    zero_passes: bool,
-}
-
-impl QuickSite {
-    pub(super) fn new(site: &Site, interest: u32, mark: u64, zero: bool) -> Self {
-        let size = usize::from(site.write.size.min(4));
-        let writes = match site.flow {
-            Flow::Call(_) => mark,
-            _ if site.typing.allocates || site.esp == (EspChange::Adjust { fresh: true }) => Tag::UNSET.splat(),
-            _ => pack(&site.write.written[..size]),
-        };
-        let register = match site.flow {
-            Flow::Move { to, from, .. } if !site.typing.allocates => to.registers() | from.registers(),
-            _ => 0,
-        };
-        Self {
-            passes: NO_TAGS,
-            writes,
-            context: Context::NEVER,
-            runs: 0,
-            origin: site.frame_origin.unwrap_or_default(),
-            interest,
-            id: site.id,
-            transit: u32::from(register) << alert::TRANSIT_SHIFT,
-            by_context: site.frame_origin.is_none(),
-            zero_passes: zero && !site.read.is_bound() && !site.read.may_move,
-        }
-    }
-
-    /// Code that is not checked only has to find the registers plain, and to mark what it writes.
-    pub(super) fn unchecked() -> Self {
-        Self {
-            passes: NO_TAGS,
-            writes: NO_TAGS,
-            context: Context::NEVER,
-            runs: 0,
-            origin: Origin::USER_MODE,
-            interest: !alert::ALWAYS,
-            id: SiteId::UNCHECKED,
-            transit: 0,
-            by_context: true,
-            zero_passes: false,
-        }
-    }
-
+impl Word {
     #[inline(always)]
-    fn is_unchecked(&self) -> bool {
-        self.id == SiteId::UNCHECKED
-    }
-
-    #[inline(always)]
-    fn ran(&mut self) -> bool {
-        self.runs += 1;
-        true
+    fn ends_chunk(self) -> bool {
+        ((self.at.0 + self.size) as usize).is_multiple_of(CHUNK)
     }
 }
 
@@ -150,30 +45,63 @@ impl Checker {
         Some(pack(chunk.tags.get(first..first + size as usize)?))
     }
 
-    /// False, with nothing written, if the bytes straddle two chunks.
     #[inline(always)]
-    fn put_word(&mut self, at: Phys, size: u32, tags: u64, origins: [Origin; 4]) -> bool {
+    fn origins_at(&self, at: Phys, size: u32) -> Option<&[Origin]> {
+        let (chunk, first) = self.shadow.chunk(at)?;
+        chunk.origins.get(first..first + size as usize)
+    }
+
+    /// False, with nothing written, if the bytes straddle two chunks or need more effort.
+    #[inline(always)]
+    fn put_word(&mut self, Word { at, size, effort }: Word, tags: u64, origins: [Origin; 4]) -> bool {
         let size = size as usize;
-        let Some((chunk, first)) = self.shadow.chunk_mut(at).filter(|(_, first)| first + size <= CHUNK) else {
-            return false;
+        let chunk = match effort {
+            _ if at.0 as usize % CHUNK + size > CHUNK => None,
+            Effort::Least => self.shadow.private_chunk(at),
+            Effort::Full => self.shadow.chunk_mut(at),
         };
+        let Some((chunk, first)) = chunk else { return false };
         chunk.tags[first..first + size].copy_from_slice(&unpack(tags)[..size]);
         chunk.origins[first..first + size].copy_from_slice(&origins[..size]);
         true
     }
 
-    /// Whether a load of `value` leaves it plain.
+    /// The same for a store that may be a step of a fill or a copy, after which its chunk may be uniform again.
     #[inline(always)]
-    fn passes(&self, site: &mut QuickSite, at: Phys, size: u32, value: u32) -> bool {
-        let Some(tags) = self.tags_at(at, size) else { return false };
-        tags == site.passes || self.outcome(site, tags, value) == Some(Outcome::Plain)
+    fn put_step(&mut self, site: &QuickSite, word: Word, tags: u64, origin: Origin) -> bool {
+        let compacts = site.bulk && word.ends_chunk();
+        let done = !(compacts && word.effort == Effort::Least) && self.put_word(word, tags, [origin; 4]);
+        if done && compacts && word.effort == Effort::Full {
+            self.shadow.compact(word.at);
+        }
+        done
     }
 
+    #[inline]
+    pub(super) fn quick_compute(&mut self, site: &QuickSite) -> bool {
+        match site.carry {
+            _ if self.registers.alert & site.interest & !alert::TRANSIT != 0 => return false,
+            Carry::Consume => self.registers.alert &= !site.transit,
+            Carry::ConsumePart(part) => self.registers.set_general(part, &[Lane::PLAIN; 4]),
+            Carry::Move { to, from } => self.registers.move_general(to, from),
+            _ => return false,
+        }
+        true
+    }
+
+    /// Whether a load of `value` leaves it plain.
+    #[inline(always)]
+    fn passes(&self, site: &mut QuickSite, Word { at, size, effort }: Word, value: u32) -> bool {
+        let Some(tags) = self.tags_at(at, size) else { return false };
+        tags == site.passes || effort == Effort::Full && self.outcome(site, tags, value) == Some(Outcome::Plain)
+    }
+
+    #[inline(always)]
     fn outcome(&self, site: &mut QuickSite, tags: u64, value: u32) -> Option<Outcome> {
-        if value == 0 && site.zero_passes && tags & IRREGULAR == 0 {
+        if tags == site.passes || value == 0 && site.zero_passes && tags & IRREGULAR == 0 {
             return Some(Outcome::Plain);
         }
-        let outcome = self.verdicts.recall(self.sites.get(site.id)?.read_id, tags)?;
+        let outcome = self.verdicts.recall(site.read_id, tags)?;
         if outcome == Outcome::Plain {
             site.passes = tags;
         }
@@ -181,153 +109,186 @@ impl Checker {
     }
 
     #[inline(always)]
-    pub(super) fn quick_load(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u32) -> bool {
+    pub(super) fn quick_load(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u32, effort: Effort) -> bool {
         if site.is_unchecked() {
             return true;
         }
-        let Some(tags) = self.tags_at(at, size) else { return false };
+        let tags = match self.tags_at(at, size) {
+            Some(tags) => tags,
+            None if effort == Effort::Full && !self.shadow.covers(at) => repeated(Cell::DEVICE.tag, size),
+            None => return false,
+        };
         if tags == site.passes && self.registers.alert & site.transit == 0 {
             return site.ran();
         }
-        self.load_otherwise(site, at, size, tags, value) && site.ran()
+        (effort == Effort::Full || size == 1)
+            && self.load_otherwise(site, Word { at, size, effort }, tags, value)
+            && site.ran()
     }
 
-    #[inline(never)]
-    fn load_otherwise(&mut self, site: &mut QuickSite, at: Phys, size: u32, tags: u64, value: u32) -> bool {
-        let Some(info) = self.sites.get(site.id) else { return false };
-        let Flow::Move { to: Operand::Gpr(to), .. } = info.flow else {
-            return self.outcome(site, tags, value) == Some(Outcome::Plain);
-        };
-        let mut lanes = [Lane::PLAIN; 4];
-        let loaded = &mut lanes[..size as usize];
-        let width = size as u8;
-        match self.outcome(site, tags, value) {
-            Some(Outcome::Plain) if to.size == 4 => {
+    #[inline(always)]
+    fn load_otherwise(&mut self, site: &mut QuickSite, word: Word, tags: u64, value: u32) -> bool {
+        let Word { at, size, effort } = word;
+        let outcome = self.outcome(site, tags, value);
+        let to = match site.carry {
+            Carry::Load(to) => to,
+            _ if outcome != Some(Outcome::Plain) => return false,
+            // What else has these bits overwrites its registers.
+            _ => {
                 self.registers.alert &= !site.transit;
                 return true;
             }
-            Some(Outcome::Plain) => {}
-            Some(Outcome::MovingUntyped) => loaded.fill(Lane::in_transit(Tag::ANY, width)),
-            Some(Outcome::Moving) => {
-                loaded.iter_mut().zip(unpack(tags)).for_each(|(lane, tag)| *lane = Lane::in_transit(tag, width));
+        };
+        let tags = match outcome {
+            Some(Outcome::Plain) if to.size == 4 || self.registers.alert & site.transit == 0 => {
+                self.registers.alert &= !site.transit;
+                return true;
             }
-            None if tags == Tag::IN_TRANSIT.splat() >> (64 - 16 * size) && info.read.keeps_lanes() => {
-                for (offset, lane) in (0..).zip(loaded).filter(|_| info.read.may_move) {
-                    *lane = unpack_lane(self.shadow.get(at.plus(offset)).origin);
-                }
+            Some(Outcome::Plain) => None,
+            Some(Outcome::MovingUntyped) => Some([Tag::ANY; 4]),
+            Some(Outcome::Moving) => Some(unpack(tags)),
+            None if effort == Effort::Full && tags == repeated(Tag::IN_TRANSIT, size) => {
+                let (Some(takes), Some(origins)) = (site.takes_lanes, self.origins_at(at, size)) else { return false };
+                let lane =
+                    |byte| origins.get(byte).filter(|_| takes).map_or(Lane::PLAIN, |&origin| unpack_lane(origin));
+                let lanes: [Lane; 4] = std::array::from_fn(lane);
+                self.registers.set_general(to, &lanes);
+                return true;
             }
             None => return false,
-        }
-        self.registers.set_general(to, &lanes);
-        true
-    }
-
-    /// Makes `site.origin` that of a store in the present context, if the general path has made one.
-    #[inline(always)]
-    fn has_origin(&self, site: &mut QuickSite) -> bool {
-        !site.by_context || site.context == self.context || self.find_origin(site)
-    }
-
-    #[inline(never)]
-    fn find_origin(&self, site: &mut QuickSite) -> bool {
-        let Some(info) = self.sites.get(site.id) else { return false };
-        // A fill must first save the bound bytes that it covers.
-        if self.has_bound_copies && info.write.place == Place::Bulk {
-            return false;
-        }
-        let Some(origin) = self.origins.find(site.id, self.context, info.store_deed()) else { return false };
-        site.origin = origin;
-        // Each step of a fill comes here, where it can be told from other stores.
-        site.context = if info.write.place == Place::Bulk { Context::NEVER } else { self.context };
-        true
-    }
-
-    #[inline(always)]
-    pub(super) fn quick_store(&mut self, site: &mut QuickSite, at: Phys, size: u32) -> bool {
-        if self.registers.alert & site.transit == 0 && (!site.by_context || site.context == self.context) {
-            return self.put_word(at, size, site.writes, [site.origin; 4]) && site.ran();
-        }
-        self.store_otherwise(site, at, size) && site.ran()
-    }
-
-    #[inline(never)]
-    fn store_otherwise(&mut self, site: &mut QuickSite, at: Phys, size: u32) -> bool {
-        if site.is_unchecked() {
-            self.quick_store_unchecked(at, size);
-            return true;
-        }
-        let stored = match self.registers.alert & site.transit {
-            0 => self.has_origin(site) && self.put_word(at, size, site.writes, [site.origin; 4]),
-            _ => self.store_in_transit(site, at, size),
         };
-        if stored && (at.0 + size) as usize % CHUNK == 0 && site.by_context && site.context == Context::NEVER {
-            self.shadow.compact(at);
+        match tags {
+            Some(tags) if to.size == 4 || self.registers.alert & site.transit == 0 => {
+                self.registers.set_in_transit(to.index, tags, size as u8);
+            }
+            _ if effort == Effort::Least => return false,
+            Some(tags) => {
+                let lane =
+                    |byte| if byte < size as usize { Lane::in_transit(tags[byte], size as u8) } else { Lane::PLAIN };
+                self.registers.set_general(to, &std::array::from_fn::<_, 4, _>(lane));
+            }
+            None => self.registers.set_general(to, &[Lane::PLAIN; 4]),
         }
-        stored
+        true
     }
 
-    #[inline]
-    fn quick_store_unchecked(&mut self, at: Phys, size: u32) {
-        let done = Cell { tag: self.foreign_tag(), origin: Origin::USER_MODE };
-        if self.shadow.get(at) != done || self.tags_at(at, size) != Some(done.tag.splat() >> (64 - 16 * size)) {
+    /// The origin of the site's store, or of its copy, in the present context, if the general path has made one.
+    #[inline(always)]
+    fn recent_origin(&mut self, site: SiteId, copy: bool, effort: Effort) -> Option<Origin> {
+        match self.recent_origins.recall(site, copy, self.context) {
+            None if effort == Effort::Full => self.find_origin(site, copy),
+            origin => origin,
+        }
+    }
+
+    #[inline(never)]
+    fn find_origin(&mut self, site: SiteId, copy: bool) -> Option<Origin> {
+        let deed = if copy { Deed::COPY } else { self.sites.get(site)?.store_deed() };
+        let origin = self.origins.find(site, self.context, deed)?;
+        self.recent_origins.remember(site, copy, self.context, origin);
+        Some(origin)
+    }
+
+    /// The origin of a store of a computed value.
+    #[inline(always)]
+    fn store_origin_of(&mut self, site: &mut QuickSite, effort: Effort) -> Option<Origin> {
+        if site.by_context && site.context != self.context {
+            site.origin = self.recent_origin(site.id, false, effort)?;
+            // Each step of a fill misses here, so that it can be told from other stores.
+            site.context = if site.bulk { Context::NEVER } else { self.context };
+        }
+        Some(site.origin)
+    }
+
+    #[inline(always)]
+    pub(super) fn quick_store(&mut self, site: &mut QuickSite, at: Phys, size: u32, effort: Effort) -> bool {
+        let word = Word { at, size, effort };
+        if self.registers.alert & site.transit == 0 && (!site.by_context | (site.context == self.context)) {
+            return self.put_word(word, site.writes, [site.origin; 4]) && site.ran();
+        }
+        if site.is_unchecked() {
+            return self.store_unchecked(word);
+        }
+        (effort == Effort::Full || size == 1) && self.store_otherwise(site, word) && site.ran()
+    }
+
+    #[inline(always)]
+    fn store_unchecked(&mut self, Word { at, size, effort }: Word) -> bool {
+        let is_done = self.tags_at(at, size) == Some(repeated(self.foreign_tag(), size))
+            && self.origins_at(at, size).is_some_and(|origins| *origins == [Origin::USER_MODE; 4][..size as usize]);
+        if !is_done && effort == Effort::Full {
             self.write_unchecked(at, size);
         }
+        is_done || effort == Effort::Full
     }
 
-    fn store_in_transit(&mut self, site: &mut QuickSite, at: Phys, size: u32) -> bool {
-        let Some(info) = self.sites.get(site.id) else { return false };
-        let Flow::Move { from: Operand::Gpr(from), .. } = info.flow else { return false };
-        let (shape, lanes) = (&info.write, self.registers.general(Gpr { size: size as u8, ..from }));
-        if shape.parts.len() > 1 || shape.parts.iter().any(|part| part.bytes().len() != lanes.len()) {
-            return false;
+    #[inline(always)]
+    fn store_otherwise(&mut self, site: &mut QuickSite, word: Word) -> bool {
+        let size = word.size as usize;
+        let lanes = match site.carry {
+            _ if self.registers.alert & site.transit == 0 => &[Lane::PLAIN; 4],
+            Carry::Hold(from) | Carry::Copy(from) | Carry::Blur(from) => self.registers.live(from),
+            _ => return false,
+        };
+        let tags = lanes.map(|lane| lane.tag);
+        if pack(&tags[..size]) == repeated(Tag::PLAIN, word.size) {
+            // A fill must first save the bound bytes that it covers.
+            return !(self.has_bound_copies && site.bulk)
+                && self
+                    .store_origin_of(site, word.effort)
+                    .is_some_and(|origin| self.put_step(site, word, site.writes, origin));
         }
-        if shape.parts.iter().any(|part| !part.raw) || lanes.iter().all(Lane::is_plain) {
-            return self.has_origin(site) && self.put_word(at, size, site.writes, [site.origin; 4]);
-        }
-        let (mut tags, mut origins) = (unpack(site.writes), [site.origin; 4]);
-        if shape.place == Place::Local {
-            for (byte, lane) in lanes.iter().enumerate().filter(|(_, lane)| !lane.is_plain()) {
-                (tags[byte], origins[byte]) = (Tag::IN_TRANSIT, pack_lane(lane));
+        let is_one_load = lanes[..size].iter().all(|lane| usize::from(lane.width) == size);
+        match site.carry {
+            Carry::Copy(_) if is_one_load => self.put_copy(site, word, tags),
+            Carry::Blur(_) if is_one_load => {
+                let origin = self.recent_origin(site.id, true, word.effort);
+                origin.is_some_and(|origin| self.put_word(word, Tag::ANY.splat(), [origin; 4]))
             }
-            return self.put_word(at, size, pack(&tags), origins);
+            Carry::Hold(_) if word.effort == Effort::Full => {
+                let held = lanes.map(|lane| (!lane.is_plain()).then(|| pack_lane(&lane)));
+                let Some(origin) = self.store_origin_of(site, word.effort) else { return false };
+                let mut tags = unpack(site.writes);
+                tags.iter_mut()
+                    .zip(held)
+                    .filter(|(_, held)| held.is_some())
+                    .for_each(|(tag, _)| *tag = Tag::IN_TRANSIT);
+                self.put_word(word, pack(&tags), held.map(|held| held.unwrap_or(origin)))
+            }
+            _ => false,
         }
-        let untyped = shape.place == Place::Object && shape.parts.is_empty() && size > 1;
-        if shape.place == Place::Parameter || untyped || lanes.iter().any(|lane| u32::from(lane.width) != size) {
-            return false;
-        }
-        lanes.iter().zip(&mut tags).for_each(|(lane, tag)| *tag = lane.tag);
-        self.put_copy(site, at, size, tags)
     }
 
     /// Stores bytes that travel freely, as a step of a copy.
-    #[inline]
-    fn put_copy(&mut self, site: &QuickSite, at: Phys, size: u32, mut tags: [Tag; 4]) -> bool {
+    #[inline(always)]
+    fn put_copy(&mut self, site: &QuickSite, word: Word, mut tags: [Tag; 4]) -> bool {
+        let Word { at, size, effort } = word;
         if self.has_bound_copies && self.tags_at(at, size).is_none_or(|old| old & TETHERED != 0) {
             return false;
         }
-        let Some(origin) = self.copy_origin(site.id) else { return false };
+        let Some(origin) = self.recent_origin(site.id, true, effort) else { return false };
         for (offset, tag) in (0..size).zip(&mut tags) {
-            *tag = tag.after_copy(size > 1 && !tag.is_whole_byte() && self.fits_within(*tag, offset, size));
+            *tag = tag.after_copy(size > 1 && (tag.is_whole_byte() || self.fits_within(*tag, offset, size)));
         }
-        self.put_word(at, size, pack(&tags), [origin; 4])
-    }
-
-    #[inline]
-    fn copy_origin(&mut self, site: SiteId) -> Option<Origin> {
-        if (self.last_copy.0, self.last_copy.1) != (site, self.context) {
-            self.last_copy = (site, self.context, self.origins.find(site, self.context, Deed::COPY)?);
-        }
-        Some(self.last_copy.2)
+        self.put_step(site, word, pack(&tags), origin)
     }
 
     #[inline(always)]
-    pub(super) fn quick_modify(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u32) -> bool {
-        (site.is_unchecked() || self.passes(site, at, size, value)) && self.quick_store(site, at, size)
+    pub(super) fn quick_modify(
+        &mut self,
+        site: &mut QuickSite,
+        at: Phys,
+        size: u32,
+        value: u32,
+        effort: Effort,
+    ) -> bool {
+        (site.is_unchecked() || self.passes(site, Word { at, size, effort }, value))
+            && self.quick_store(site, at, size, effort)
     }
 
     #[inline(always)]
-    pub(super) fn quick_push(&mut self, site: &mut QuickSite, esp: u32, at: Phys) -> bool {
-        esp >= self.stacks.limit && self.quick_store(site, at, 4)
+    pub(super) fn quick_push(&mut self, site: &mut QuickSite, esp: u32, at: Phys, effort: Effort) -> bool {
+        esp >= self.stacks.limit && self.quick_store(site, at, 4, effort)
     }
 
     #[inline(always)]
@@ -338,18 +299,21 @@ impl Checker {
         value: u32,
         esp: u32,
         at: Phys,
+        effort: Effort,
     ) -> bool {
-        (site.is_unchecked() || self.passes(site, from, 4, value)) && self.quick_push(site, esp, at)
+        (site.is_unchecked() || self.passes(site, Word { at: from, size: 4, effort }, value))
+            && self.quick_push(site, esp, at, effort)
     }
 
     #[inline(always)]
-    pub(super) fn quick_call(&mut self, site: &mut QuickSite, esp: u32, at: Phys) -> bool {
+    pub(super) fn quick_call(&mut self, site: &mut QuickSite, esp: u32, at: Phys, effort: Effort) -> bool {
+        let word = Word { at, size: 4, effort };
         if site.is_unchecked() {
-            return self.store_otherwise(site, at, 4);
+            return self.store_unchecked(word);
         }
         let [low, high] = self.context.to_origins();
         let origins = [low, high, Origin::PROCESSOR, Origin::PROCESSOR];
-        let done = esp >= self.stacks.limit && self.put_word(at, 4, Tag::RETURN.splat(), origins);
+        let done = esp >= self.stacks.limit && self.put_word(word, Tag::RETURN.splat(), origins);
         if done {
             self.context = self.context.after_call(site.writes);
         }
@@ -369,26 +333,28 @@ impl Checker {
     }
 
     #[inline(always)]
-    pub(super) fn quick_grow(&mut self, site: &QuickSite, esp: u32, at: Phys, len: u32) -> bool {
-        if esp < self.stacks.limit {
-            return false;
+    pub(super) fn quick_grow(&mut self, site: &QuickSite, esp: u32, at: Phys, len: u32, effort: Effort) -> bool {
+        if esp < self.stacks.limit || site.by_context {
+            return esp >= self.stacks.limit;
         }
-        if !site.by_context {
+        if effort == Effort::Full {
             self.shadow.fill(at, len, Cell { tag: Tag::UNSET, origin: site.origin });
+            return true;
         }
-        true
+        // After a refusal halfway, the words that were written are written again in the same way.
+        let word = |index| Word { at: at.plus(4 * index), size: 4, effort };
+        (at.0 | len).is_multiple_of(4)
+            && (len as usize) < CHUNK
+            && (0..len / 4).all(|index| self.put_word(word(index), Tag::UNSET.splat(), [site.origin; 4]))
     }
 
-    #[inline]
-    pub(super) fn quick_copy(&mut self, site: &mut QuickSite, from: Phys, to: Phys, size: u32) -> bool {
+    #[inline(always)]
+    pub(super) fn quick_copy(&mut self, site: &mut QuickSite, from: Phys, at: Phys, size: u32, effort: Effort) -> bool {
+        let word = Word { at, size, effort };
         if site.is_unchecked() {
-            return self.store_otherwise(site, to, size);
+            return self.store_unchecked(word);
         }
         let Some(tags) = self.tags_at(from, size).filter(|tags| tags & TETHERED == 0) else { return false };
-        let done = self.put_copy(site, to, size, unpack(tags));
-        if done && (to.0 + size) as usize % CHUNK == 0 {
-            self.shadow.compact(to);
-        }
-        done && site.ran()
+        (effort == Effort::Full || size == 1) && self.put_copy(site, word, unpack(tags)) && site.ran()
     }
 }

@@ -177,13 +177,45 @@ impl Registers {
         if self.alert & alert::either(bit) == 0 {
             *all = [Lane::PLAIN; 4];
         }
-        all[usize::from(gpr.offset)..][..size].copy_from_slice(&lanes[..size]);
+        match lanes.first_chunk() {
+            Some(whole) if size == 4 => *all = *whole,
+            _ => all[usize::from(gpr.offset)..][..size].copy_from_slice(&lanes[..size]),
+        }
         self.alert &= !alert::either(bit);
         if all.iter().any(Lane::is_heavy) {
             self.alert |= u32::from(bit);
         } else if !all.iter().all(Lane::is_plain) {
             self.alert |= u32::from(bit) << alert::TRANSIT_SHIFT;
         }
+    }
+
+    /// Moves lanes between registers, and makes plain those that a wider target has besides.
+    #[inline]
+    pub fn move_general(&mut self, to: Gpr, from: Gpr) {
+        let (target, source) = (alert::either(1 << to.index), alert::either(1 << from.index));
+        if from.size == 4 {
+            self.general[usize::from(to.index)] = self.general[usize::from(from.index)];
+            self.alert = self.alert & !target | (self.alert & source) >> from.index << to.index;
+        } else {
+            let mut lanes = [Lane::PLAIN; 4];
+            lanes.iter_mut().zip(self.general(from)).for_each(|(lane, moved)| *lane = *moved);
+            self.set_general(to, &lanes);
+        }
+    }
+
+    /// A whole register gets `width` bytes in transit with these tags, of which none is plain, and then plain ones.
+    #[inline(always)]
+    pub fn set_in_transit(&mut self, index: u8, tags: [Tag; 4], width: u8) {
+        for ((byte, lane), tag) in (0..).zip(&mut self.general[usize::from(index) % 8]).zip(tags) {
+            *lane = if byte < width { Lane::in_transit(tag, width) } else { Lane::PLAIN };
+        }
+        self.alert |= 1 << (u32::from(index % 8) + alert::TRANSIT_SHIFT);
+    }
+
+    /// The lanes of a whole register that is known not to be plain.
+    #[inline(always)]
+    pub fn live(&self, index: u8) -> &[Lane; 4] {
+        &self.general[usize::from(index) % 8]
     }
 
     pub fn vector(&self, index: u8) -> &Lanes {

@@ -14,8 +14,11 @@ use crate::address::Phys;
 
 pub const CHUNK: usize = 64;
 
+/// A table entry is the offset of its chunk in units of 8 bytes, which one host instruction turns into an address.
+const UNIT: usize = 8;
+const UNITS_PER_CHUNK: u32 = (size_of::<Chunk>() / UNIT) as u32;
 /// Marks a table entry whose chunk has no other user, and may be written in place.
-const PRIVATE: u32 = 1 << 31;
+const PRIVATE: u32 = 1;
 
 #[derive(Clone)]
 #[repr(C, align(64))]
@@ -43,7 +46,7 @@ impl Chunk {
 }
 
 pub struct Shadow {
-    /// An index into `chunks` for each chunk of memory. Zero is the power-on state, so the host need
+    /// An entry for each chunk of memory, which always names one of `chunks`. Zero is the power-on state, so the host need
     /// not back the entries of memory that the guest leaves alone.
     table: Vec<u32>,
     chunks: Vec<Chunk>,
@@ -69,15 +72,19 @@ impl Shadow {
     #[inline(always)]
     pub fn chunk(&self, at: Phys) -> Option<(&Chunk, usize)> {
         let entry = *self.table.get(at.0 as usize / CHUNK)?;
-        Some((self.chunks.get((entry & !PRIVATE) as usize)?, at.0 as usize % CHUNK))
+        // SAFETY: an entry names one of `chunks`, which never shrinks.
+        Some((unsafe { &*self.chunks.as_ptr().byte_add((entry & !PRIVATE) as usize * UNIT) }, at.0 as usize % CHUNK))
     }
 
     /// The same for writing, if the chunk is not shared.
     #[inline(always)]
     pub fn private_chunk(&mut self, at: Phys) -> Option<(&mut Chunk, usize)> {
         let entry = *self.table.get(at.0 as usize / CHUNK)?;
-        // A shared entry becomes an index far out of range.
-        Some((self.chunks.get_mut((entry ^ PRIVATE) as usize)?, at.0 as usize % CHUNK))
+        if entry & PRIVATE == 0 {
+            return None;
+        }
+        // SAFETY: as in `chunk`.
+        Some((unsafe { &mut *self.chunks.as_mut_ptr().byte_add((entry as usize - 1) * UNIT) }, at.0 as usize % CHUNK))
     }
 
     /// The same, after giving a shared chunk storage of its own.
@@ -91,7 +98,7 @@ impl Shadow {
     }
 
     fn unshare(&mut self, index: usize) {
-        let shared = self.table[index] as usize;
+        let shared = (self.table[index] / UNITS_PER_CHUNK) as usize;
         let own = match self.unused.pop() {
             Some(own) => {
                 let [from, to] = self.chunks.get_disjoint_mut([shared, own as usize]).expect("two distinct chunks");
@@ -103,7 +110,7 @@ impl Shadow {
                 self.chunks.len() as u32 - 1
             }
         };
-        self.table[index] = own | PRIVATE;
+        self.table[index] = (own * UNITS_PER_CHUNK) | PRIVATE;
     }
 
     #[inline]
@@ -158,9 +165,9 @@ impl Shadow {
         });
         for entry in &mut self.table[entries] {
             if *entry & PRIVATE != 0 {
-                self.unused.push(*entry & !PRIVATE);
+                self.unused.push(*entry / UNITS_PER_CHUNK);
             }
-            *entry = shared;
+            *entry = shared * UNITS_PER_CHUNK;
         }
     }
 

@@ -10,7 +10,7 @@ use super::finding::Cause;
 use super::flow::{self, Flow, Operand, Uses};
 use super::lookahead::{self, Fate};
 use super::origin::{Deed, Origin, Record};
-use super::quick::QuickSite;
+use super::quick_site::QuickSite;
 use super::registers::{Gpr, WIDEST, alert};
 use super::routines::Routine;
 use super::shape::{Place, Shape};
@@ -24,7 +24,7 @@ use crate::semantics::Assumption;
 use crate::typing::{self, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct SiteId(u32);
+pub struct SiteId(pub(super) u32);
 
 impl SiteId {
     /// All code of ring 3 and of 16-bit modes, which is not checked.

@@ -191,6 +191,7 @@ impl Checker {
         }
     }
 
+    #[inline]
     pub(super) fn foreign_tag(&self) -> Tag {
         if self.booted { Tag::FOREIGN } else { Tag::LOADED }
     }

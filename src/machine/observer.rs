@@ -120,6 +120,14 @@ pub enum Event {
     ExternalWrite { phys: Phys, len: u32 },
 }
 
+/// How hard a quick method is to try. An engine that was refused with `Least` may ask again with `Full`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effort {
+    /// The method is being inlined into a hot handler, so it must be short and make no call.
+    Least,
+    Full,
+}
+
 /// Watches every instruction and access of a machine.
 pub trait Observer {
     /// What the observer keeps with a decoded instruction. An engine may bind an instruction many
@@ -157,30 +165,42 @@ pub trait Observer {
     /// The alert bits that keep this site off the quick path. Constant for a site.
     fn interest(site: &Self::Site) -> u32;
 
-    /// The instruction's one access is a read, of `value`. This includes `pop reg` and `leave`.
-    fn load(&mut self, site: &mut Self::Site, at: Phys, size: u32, value: u32) -> bool;
+    /// An ordinary instruction that touches no memory, when `alert() & interest(site) != 0`.
+    fn compute(&mut self, site: &mut Self::Site) -> bool;
+
+    /// The instruction's one access is a read, of `value`. This includes `pop reg` and `leave`. It may
+    /// also be of a device's register whose reading has no effect.
+    fn load(&mut self, site: &mut Self::Site, at: Phys, size: u32, value: u32, effort: Effort) -> bool;
 
     /// The instruction's one access is a write, but no push.
-    fn store(&mut self, site: &mut Self::Site, at: Phys, size: u32) -> bool;
+    fn store(&mut self, site: &mut Self::Site, at: Phys, size: u32, effort: Effort) -> bool;
 
     /// The instruction's one access reads `value` and writes the same bytes.
-    fn modify(&mut self, site: &mut Self::Site, at: Phys, size: u32, value: u32) -> bool;
+    fn modify(&mut self, site: &mut Self::Site, at: Phys, size: u32, value: u32, effort: Effort) -> bool;
 
     /// A 4-byte push of a register, an immediate or the flags. `esp` is the new stack pointer.
-    fn push(&mut self, site: &mut Self::Site, esp: u32, at: Phys) -> bool;
+    fn push(&mut self, site: &mut Self::Site, esp: u32, at: Phys, effort: Effort) -> bool;
 
     /// A 4-byte push of `value`, read from memory.
-    fn push_memory(&mut self, site: &mut Self::Site, from: Phys, value: u32, esp: u32, at: Phys) -> bool;
+    fn push_memory(
+        &mut self,
+        site: &mut Self::Site,
+        from: Phys,
+        value: u32,
+        esp: u32,
+        at: Phys,
+        effort: Effort,
+    ) -> bool;
 
     /// A 32-bit near call, direct or through a register.
-    fn call(&mut self, site: &mut Self::Site, esp: u32, at: Phys) -> bool;
+    fn call(&mut self, site: &mut Self::Site, esp: u32, at: Phys, effort: Effort) -> bool;
 
     /// A 32-bit near return.
     fn ret(&mut self, site: &mut Self::Site, at: Phys) -> bool;
 
     /// `sub esp, len` with an immediate `len > 0`, where the new space, from `at`, is within a page.
-    fn grow(&mut self, site: &mut Self::Site, esp: u32, at: Phys, len: u32) -> bool;
+    fn grow(&mut self, site: &mut Self::Site, esp: u32, at: Phys, len: u32, effort: Effort) -> bool;
 
     /// A `movs` without `rep`.
-    fn copy(&mut self, site: &mut Self::Site, from: Phys, to: Phys, size: u32) -> bool;
+    fn copy(&mut self, site: &mut Self::Site, from: Phys, to: Phys, size: u32, effort: Effort) -> bool;
 }

@@ -15,7 +15,11 @@ pub struct Ram {
 
 impl Ram {
     pub fn new(size: u32) -> io::Result<Self> {
-        Ok(Self { bytes: MmapMut::map_anon(size as usize)?, external_writes: Vec::new() })
+        let bytes = MmapMut::map_anon(size as usize)?;
+        // Large pages make a kernel's first sweep over its memory several times faster. It is only advice.
+        #[cfg(target_os = "linux")]
+        let _ = bytes.advise(memmap2::Advice::HugePage);
+        Ok(Self { bytes, external_writes: Vec::new() })
     }
 
     pub fn size(&self) -> u32 {

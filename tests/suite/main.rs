@@ -9,6 +9,7 @@ mod cases;
 mod configuration;
 mod csmith;
 mod drop_in;
+mod engines;
 mod fuzz;
 mod gdb;
 mod kernels;

@@ -12,7 +12,7 @@ pub const BASE_MSR: u32 = 0x1b;
 const BASE_IS_BOOT_PROCESSOR: u32 = 1 << 8;
 const BASE_ENABLED: u32 = 1 << 11;
 
-const ID: u32 = 0x20;
+pub const ID: u32 = 0x20;
 const VERSION: u32 = 0x30;
 const TPR: u32 = 0x80;
 const PPR: u32 = 0xa0;

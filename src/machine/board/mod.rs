@@ -125,6 +125,9 @@ impl Board {
 
     /// A read of 1, 2 or 4 bytes at an address beyond memory.
     pub fn mmio_read(&mut self, at: Phys, size: u8, now: u64) -> u32 {
+        if let Some(value) = self.mmio_peek(at, size) {
+            return value;
+        }
         self.advance(now);
         self.polling.note_read();
         let value = if let Some(offset) = self.interrupts.local_apic.offset_of(at.0) {
@@ -138,6 +141,14 @@ impl Board {
             u32::MAX
         };
         value & mask(size)
+    }
+
+    /// The same for a register that does not depend on time, and whose reading has no effect. A kernel may
+    /// ask its local APIC for the processor's number whenever it takes a lock.
+    #[inline]
+    pub fn mmio_peek(&self, at: Phys, size: u8) -> Option<u32> {
+        let apic = &self.interrupts.local_apic;
+        (apic.offset_of(at.0) == Some(lapic::ID)).then(|| apic.read(lapic::ID, 0) & mask(size))
     }
 
     pub fn mmio_write(&mut self, at: Phys, size: u8, value: u32, now: u64) {

@@ -54,6 +54,8 @@ pub struct Op<O: Observer> {
     pub through: u8,
     /// The direct target is in the block's page.
     pub may_link: bool,
+    /// It suits `Observer::compute`.
+    pub computes: bool,
     pub link: Option<NonNull<Self>>,
     /// Only the end mark has none of these two.
     pub site: Option<O::Site>,
@@ -155,8 +157,10 @@ impl<O: Observer> Blocks<O> {
     #[inline(always)]
     pub fn jump(&self, eip: u32) -> Option<NonNull<Op<O>>> {
         let entry = &self.jumps[slot(eip)];
-        // SAFETY: only an empty entry has no block, and its stamp is 0.
-        (entry.key.eip == eip && entry.stamp == self.stamp).then(|| unsafe { entry.first.unwrap_unchecked() })
+        if entry.key.eip != eip || entry.stamp != self.stamp {
+            return None;
+        }
+        entry.first
     }
 
     /// The first op of a block, and its second page. It makes `jump` know the block.

@@ -124,33 +124,35 @@ impl<O: Observer> Machine<O> {
         Ok(())
     }
 
+    fn choose(&self, decoded: &Decoded, context: Context) -> fast::Choice<O> {
+        let breakpoint = self.runner.debugger.breaks_at(context.linear(decoded.instruction.ip32()));
+        match self.runner.engine {
+            Engine::Fast if breakpoint => fast::choose(decoded, context.mode).on_general_path(),
+            Engine::Fast => fast::choose(decoded, context.mode),
+            Engine::Unicorn => fast::Choice::unknown(),
+        }
+    }
+
     /// Gives each instruction its site and its handler, and adds the mark that goes on at `end`.
     fn bind(&mut self, key: Key, code: Vec<Decoded>, end: u32) -> Vec<Op<O>> {
         let Key { context, .. } = key;
         let in_page = |eip| context.linear(eip).0 / PAGE_SIZE == context.linear(key.eip).0 / PAGE_SIZE;
         let mut ops = Vec::with_capacity(code.len() + 1);
-        let mut code = code.into_iter().peekable();
-        while let Some(decoded) = code.next() {
-            let is_breakpoint =
-                |decoded: &Decoded| self.runner.debugger.breaks_at(context.linear(decoded.instruction.ip32()));
-            let breakpoint = is_breakpoint(&decoded);
-            let next = code.peek().filter(|next| !is_breakpoint(next));
-            let choice = match self.runner.engine {
-                Engine::Fast if breakpoint => fast::choose(&decoded, None, context.mode).on_general_path(),
-                Engine::Fast => fast::choose(&decoded, next, context.mode),
-                Engine::Unicorn => fast::Choice::unknown(),
-            };
+        let choices: Vec<_> = code.iter().map(|decoded| self.choose(decoded, context)).collect();
+        for (index, (decoded, choice)) in code.into_iter().zip(&choices).enumerate() {
             let instruction = &decoded.instruction;
             let (pc, phys) =
                 (context.linear(instruction.ip32()), key.phys.plus(instruction.ip32().wrapping_sub(key.eip)));
+            let breakpoint = self.runner.debugger.breaks_at(pc);
             let (observer, view) = self.inspect();
             let site = observer.bind(&Code { instruction, pc, phys, kernel: context.mode.kernel() }, &view);
             ops.push(Op {
-                handler: choice.handler,
+                handler: choice.handler_before(choices.get(index + 1)),
                 interest: O::interest(&site),
                 args: choice.args,
-                through: ops.len() as u8 + 1,
+                through: index as u8 + 1,
                 may_link: in_page(choice.args.immediate),
+                computes: choice.staged.is_some() && fast::only_computes(&decoded),
                 link: None,
                 site: Some(site),
                 detail: Some(Box::new(Detail { decoded, phys, staged: choice.staged, breakpoint })),
@@ -158,7 +160,17 @@ impl<O: Observer> Machine<O> {
         }
         let fast::Choice { handler, args, .. } = fast::Choice::end_mark(end);
         let (through, may_link) = (ops.len() as u8, in_page(end));
-        ops.push(Op { handler, interest: 0, args, through, may_link, link: None, site: None, detail: None });
+        ops.push(Op {
+            handler,
+            interest: 0,
+            args,
+            through,
+            may_link,
+            computes: false,
+            link: None,
+            site: None,
+            detail: None,
+        });
         ops
     }
 }

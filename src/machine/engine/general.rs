@@ -39,6 +39,7 @@ impl<O: Observer> Machine<O> {
             self.runner.stops.push_back(Stop::Breakpoint);
             return After::Attend;
         }
+        tracing::trace!(pc = %self.cpu.pc(), "general path");
         let outcome = match careful {
             true => self.attempt_with_care(site, args, detail),
             false => self.attempt(site, args, detail, limit),

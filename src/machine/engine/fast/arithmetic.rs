@@ -104,7 +104,6 @@ op! {
 op! {
     /// `cmp` as `SUB`, and `test` as `AND`.
     Compare<const OPERATION: u8, const SIZE: u32; L: Source, R: Source>
-    fuses if L::COMMON && R::COMMON && SIZE == 4;
     |bus, args| {
         let (left, right) = (L::read::<SIZE>(bus, args)?, R::read::<SIZE>(bus, args)?);
         combine::<OPERATION, SIZE>(bus.cpu(), left, right);

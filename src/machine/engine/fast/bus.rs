@@ -3,8 +3,9 @@
 use crate::address::{PAGE_SIZE, Phys, Virt};
 use crate::machine::Machine;
 use crate::machine::cpu::Cpu;
+use crate::machine::cpu::paging::Intent;
 use crate::machine::cpu::tlb::Right;
-use crate::machine::observer::Observer;
+use crate::machine::observer::{Effort, Observer};
 
 /// An offset in a segment. Without a segment, it is known to be flat.
 #[derive(Clone, Copy)]
@@ -34,9 +35,8 @@ pub trait Bus {
     fn grow(&mut self, top: Address, len: u32) -> Option<()>;
 }
 
-/// The bus of the quick path. Its commonest methods go into a thousand handlers, so only a release build
-/// takes the time to inline them.
-pub struct Quick<'a, O: Observer> {
+/// The bus of the quick path. If `EAGER`, it takes only aligned accesses, and asks the observer for its least effort.
+pub struct Quick<'a, O: Observer, const EAGER: bool> {
     pub machine: &'a mut Machine<O>,
     pub site: &'a mut O::Site,
 }
@@ -45,7 +45,9 @@ pub struct Quick<'a, O: Observer> {
 #[derive(Clone, Copy)]
 struct Place<const SIZE: u32>(Phys);
 
-impl<O: Observer> Quick<'_, O> {
+impl<O: Observer, const EAGER: bool> Quick<'_, O, EAGER> {
+    const EFFORT: Effort = if EAGER { Effort::Least } else { Effort::Full };
+
     /// Where `len` bytes lie, if they are in their segment and in one page of memory that the TLB knows.
     #[inline(always)]
     fn find(&self, at: Address, len: u32, right: Right) -> Option<Phys> {
@@ -62,23 +64,69 @@ impl<O: Observer> Quick<'_, O> {
         self.machine.internals.tlb.lookup(Virt(linear), right)
     }
 
+    /// An aligned value cannot cross a page or anything else, which spares the tests for it.
+    #[inline(always)]
+    fn find_value<const SIZE: u32>(&self, at: Address, right: Right) -> Option<Phys> {
+        match at.segment {
+            None if EAGER => {
+                at.offset.is_multiple_of(SIZE).then(|| self.machine.internals.tlb.lookup(Virt(at.offset), right))?
+            }
+            _ => self.find(at, SIZE, right),
+        }
+    }
+
+    #[inline(always)]
+    fn load_here<const SIZE: u32>(&mut self, at: Address) -> Option<u32> {
+        let (phys, value) = match self.readable::<SIZE>(at) {
+            Some(place) => (place.0, self.get(place)),
+            None if EAGER => return None,
+            None => {
+                let phys = self.find(at, SIZE, Right::to(Intent::Read, self.machine.cpu.in_user_ring()))?;
+                (phys, self.machine.board.mmio_peek(phys, SIZE as u8)?)
+            }
+        };
+        self.machine.observer.load(self.site, phys, SIZE, value, Self::EFFORT).then_some(value)
+    }
+
+    #[inline(always)]
+    fn store_here<const SIZE: u32>(&mut self, at: Address, value: u32) -> Option<()> {
+        let place = self.writable::<SIZE>(at)?;
+        self.machine.observer.store(self.site, place.0, SIZE, Self::EFFORT).then(|| self.set(place, value))
+    }
+
+    // The full effort is long, and hundreds of handlers make it, so they share it through these three.
+
+    #[inline(never)]
+    fn load_shared<const SIZE: u32>(&mut self, at: Address) -> Option<u32> {
+        self.load_here::<SIZE>(at)
+    }
+
+    #[inline(never)]
+    fn store_shared<const SIZE: u32>(&mut self, at: Address, value: u32) -> Option<()> {
+        self.store_here::<SIZE>(at, value)
+    }
+
+    #[inline(never)]
+    fn begin_modify_shared<const SIZE: u32>(&mut self, at: Address) -> Option<(Place<SIZE>, u32)> {
+        self.begin_modify::<SIZE>(at)
+    }
+
     #[inline(always)]
     fn readable<const SIZE: u32>(&self, at: Address) -> Option<Place<SIZE>> {
-        self.find(at, SIZE, self.machine.runner.quick.read).map(Place)
+        self.find_value::<SIZE>(at, self.machine.runner.quick.read).map(Place)
     }
 
     #[inline(always)]
     fn writable<const SIZE: u32>(&self, at: Address) -> Option<Place<SIZE>> {
-        let phys = self.find(at, SIZE, self.machine.runner.quick.write)?;
+        let phys = self.find_value::<SIZE>(at, self.machine.runner.quick.write)?;
         (!self.machine.internals.code.is_near_code(phys)).then_some(Place(phys))
     }
 
-    #[cfg_attr(debug_assertions, inline(never))]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline(always)]
     fn begin_modify<const SIZE: u32>(&mut self, at: Address) -> Option<(Place<SIZE>, u32)> {
         let place = self.writable::<SIZE>(at)?;
         let value = self.get(place);
-        self.machine.observer.modify(self.site, place.0, SIZE, value).then_some((place, value))
+        self.machine.observer.modify(self.site, place.0, SIZE, value, Self::EFFORT).then_some((place, value))
     }
 
     #[inline(always)]
@@ -94,7 +142,7 @@ impl<O: Observer> Quick<'_, O> {
     }
 }
 
-impl<O: Observer> Bus for Quick<'_, O> {
+impl<O: Observer, const EAGER: bool> Bus for Quick<'_, O, EAGER> {
     #[inline(always)]
     fn cpu(&mut self) -> &mut Cpu {
         &mut self.machine.cpu
@@ -110,24 +158,19 @@ impl<O: Observer> Bus for Quick<'_, O> {
         (!self.machine.board.interrupt_pending()).then_some(())
     }
 
-    #[cfg_attr(debug_assertions, inline(never))]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline(always)]
     fn load<const SIZE: u32>(&mut self, at: Address) -> Option<u32> {
-        let place = self.readable::<SIZE>(at)?;
-        let value = self.get(place);
-        self.machine.observer.load(self.site, place.0, SIZE, value).then_some(value)
+        if EAGER { self.load_here::<SIZE>(at) } else { self.load_shared::<SIZE>(at) }
     }
 
-    #[cfg_attr(debug_assertions, inline(never))]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline(always)]
     fn store<const SIZE: u32>(&mut self, at: Address, value: u32) -> Option<()> {
-        let place = self.writable::<SIZE>(at)?;
-        self.machine.observer.store(self.site, place.0, SIZE).then(|| self.set(place, value))
+        if EAGER { self.store_here::<SIZE>(at, value) } else { self.store_shared::<SIZE>(at, value) }
     }
 
     #[inline(always)]
     fn modify<const SIZE: u32>(&mut self, at: Address, change: impl FnOnce(&mut Cpu, u32) -> u32) -> Option<()> {
-        let (place, value) = self.begin_modify::<SIZE>(at)?;
+        let (place, value) = if EAGER { self.begin_modify::<SIZE>(at) } else { self.begin_modify_shared::<SIZE>(at) }?;
         let value = change(self.cpu(), value);
         self.set(place, value);
         Some(())
@@ -136,26 +179,32 @@ impl<O: Observer> Bus for Quick<'_, O> {
     #[inline(always)]
     fn copy<const SIZE: u32>(&mut self, from: Address, to: Address) -> Option<()> {
         let (from, to) = (self.readable::<SIZE>(from)?, self.writable::<SIZE>(to)?);
-        self.machine.observer.copy(self.site, from.0, to.0, SIZE).then(|| self.set(to, self.get(from)))
+        self.machine.observer.copy(self.site, from.0, to.0, SIZE, Self::EFFORT).then(|| self.set(to, self.get(from)))
     }
 
     #[inline(always)]
     fn push(&mut self, top: Address, value: u32) -> Option<()> {
         let place = self.writable::<4>(top)?;
-        self.machine.observer.push(self.site, top.offset, place.0).then(|| self.set(place, value))
+        self.machine.observer.push(self.site, top.offset, place.0, Self::EFFORT).then(|| self.set(place, value))
     }
 
     #[inline(always)]
     fn push_memory(&mut self, from: Address, top: Address) -> Option<()> {
         let (from, place) = (self.readable::<4>(from)?, self.writable::<4>(top)?);
         let value = self.get(from);
-        self.machine.observer.push_memory(self.site, from.0, value, top.offset, place.0).then(|| self.set(place, value))
+        self.machine
+            .observer
+            .push_memory(self.site, from.0, value, top.offset, place.0, Self::EFFORT)
+            .then(|| self.set(place, value))
     }
 
     #[inline(always)]
     fn call(&mut self, top: Address, return_address: u32) -> Option<()> {
         let place = self.writable::<4>(top)?;
-        self.machine.observer.call(self.site, top.offset, place.0).then(|| self.set(place, return_address))
+        self.machine
+            .observer
+            .call(self.site, top.offset, place.0, Self::EFFORT)
+            .then(|| self.set(place, return_address))
     }
 
     #[inline(always)]
@@ -167,7 +216,7 @@ impl<O: Observer> Bus for Quick<'_, O> {
     #[inline(always)]
     fn grow(&mut self, top: Address, len: u32) -> Option<()> {
         let phys = self.find(top, len, self.machine.runner.quick.read)?;
-        self.machine.observer.grow(self.site, top.offset, phys, len).then_some(())
+        self.machine.observer.grow(self.site, top.offset, phys, len, Self::EFFORT).then_some(())
     }
 }
 

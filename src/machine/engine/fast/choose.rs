@@ -1,5 +1,6 @@
 //! Chooses the op for a decoded instruction. What has none is left to Unicorn.
 
+use std::any::TypeId;
 use std::marker::PhantomData;
 
 use iced_x86::{Code, ConditionCode, Instruction, Mnemonic, OpKind, Register};
@@ -7,8 +8,9 @@ use iced_x86::{Code, ConditionCode, Instruction, Mnemonic, OpKind, Register};
 use super::arithmetic::*;
 use super::control::*;
 use super::data::*;
+use super::fuse::fuse;
 use super::operand::{Based, Count, First, Flat, Immediate, Memory, Number, Second, Segmented};
-use super::{Args, Handler, Semantics, Staged, branch, general, pair, single, staged};
+use super::{Args, Handler, Semantics, Staged, branch, general, single, staged};
 use crate::address::PAGE_SIZE;
 use crate::machine::cpu::decode::{Class, Decoded, Mode};
 use crate::machine::cpu::operands::Operand;
@@ -19,33 +21,38 @@ pub struct Choice<O: Observer> {
     pub handler: Handler<O>,
     pub staged: Option<Staged>,
     pub args: Args,
+    /// The op that the handler runs, unless it takes the general path.
+    kind: Option<TypeId>,
 }
 
 impl<O: Observer> Choice<O> {
     pub fn unknown() -> Self {
-        Self { handler: general, staged: None, args: Args::default() }
+        Self { handler: general, staged: None, args: Args::default(), kind: None }
     }
 
     /// What follows a block's last instruction, and goes on at `eip`.
     pub fn end_mark(eip: u32) -> Self {
-        Self { handler: branch, staged: None, args: Args { immediate: eip, ..Args::default() } }
+        Self { handler: branch, args: Args { immediate: eip, ..Args::default() }, ..Self::unknown() }
     }
 
     pub fn on_general_path(self) -> Self {
-        Self { handler: general, ..self }
+        Self { handler: general, kind: None, ..self }
+    }
+
+    /// The handler, which runs the next op as well if the two are a common pair.
+    pub fn handler_before(&self, next: Option<&Self>) -> Handler<O> {
+        let kinds = self.kind.zip(next.and_then(|next| next.kind));
+        kinds.and_then(|(first, second)| fuse(first, second)).unwrap_or(self.handler)
     }
 }
 
-/// `next` is the instruction that follows in the block, which may get to run in the same handler.
-pub fn choose<O: Observer>(decoded: &Decoded, next: Option<&Decoded>, mode: Mode) -> Choice<O> {
+pub fn choose<O: Observer>(decoded: &Decoded, mode: Mode) -> Choice<O> {
     let instruction = &decoded.instruction;
-    let next = next.map(|next| &next.instruction);
     let is_flat = |operand: &Operand| mode.flat_data() && [DS, ES, SS].contains(&operand.segment.into());
     let chooser = Chooser {
         instruction,
         args: args_of(instruction),
         flat: decoded.operands.iter().all(is_flat) && mode.flat_data(),
-        next_condition: next.filter(|next| next.is_jcc_short_or_near()).map(condition_of),
         observer: PhantomData,
     };
     let choice = match decoded.class {
@@ -197,25 +204,17 @@ struct Chooser<'a, O> {
     args: Args,
     /// The instruction's segments are flat.
     flat: bool,
-    /// That of the next instruction, if it is a conditional jump.
-    next_condition: Option<u8>,
     observer: PhantomData<O>,
 }
 
 impl<O: Observer> Chooser<'_, O> {
     fn op<S: Semantics>(&self) -> Choice<O> {
-        let fused = if S::FUSES { self.fused::<S>() } else { None };
-        Choice { handler: fused.unwrap_or(single::<O, S>), staged: Some(staged::<S>), args: self.args }
+        Choice { handler: single::<O, S>, kind: Some(TypeId::of::<S>()), ..self.general_op::<S>() }
     }
 
     /// An op that no quick method of the observer fits.
     fn general_op<S: Semantics>(&self) -> Choice<O> {
-        Choice { handler: general, staged: Some(staged::<S>), args: self.args }
-    }
-
-    fn fused<S: Semantics>(&self) -> Option<Handler<O>> {
-        constant!(C: u8 = self.next_condition?, 2 => 2, 3 => 3, 4 => 4, 5 => 5, 6 => 6, 7 => 7,
-            12 => 12, 13 => 13, 14 => 14, 15 => 15; Some(pair::<O, S, GotoIf<C>>))
+        Choice { handler: general, staged: Some(staged::<S>), args: self.args, kind: None }
     }
 
     fn is_memory(&self, position: u32) -> bool {
@@ -307,9 +306,7 @@ impl<O: Observer> Chooser<'_, O> {
             Movzx | Movsx if size == 4 => constant!(SIGNED: bool = mnemonic, Movsx => true, Movzx => false;
                 constant!(N: u32 = self.size(1), 1 => 1, 2 => 2;
                     common!(self, S = 1 or Second; self.op::<Extend<SIGNED, N, S>>()))),
-            Lea if size == 4 && !Operand::explicit(self.instruction).narrow => {
-                kind!(F = self.is_based() => Based, else Flat; self.op::<LoadAddress<F>>())
-            }
+            Lea if size == 4 && !Operand::explicit(self.instruction).narrow => self.op::<LoadAddress>(),
             Xchg => size!(N = size; rare!(self, T = 0 or First; self.op::<Exchange<N, T>>())),
             Bswap if size == 4 => self.op::<SwapBytes<First>>(),
             Cdq => self.op::<SpreadSign>(),

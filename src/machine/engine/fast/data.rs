@@ -3,7 +3,7 @@
 use super::Flow::Next;
 use super::arithmetic::{SUB, combine};
 use super::bus::Address;
-use super::operand::{Form, Number, Source, Target, op};
+use super::operand::{Flat, Form, Kind, Number, Source, Target, op};
 use crate::machine::cpu::flags::{DF, RF, VM};
 use crate::machine::cpu::{Cpu, EAX, EBP, EDI, EDX, ES, ESI, ESP, SS, sign_extend};
 
@@ -40,9 +40,9 @@ op! {
 
 op! {
     /// `lea` of 32 bits.
-    LoadAddress<; F: Form>
+    LoadAddress<;>
     |bus, args| {
-        let offset = F::offset(bus.cpu(), args);
+        let offset = Flat::offset(bus.cpu(), args);
         args.first.set::<4>(bus.cpu(), offset);
         Some(Next)
     }
@@ -118,6 +118,8 @@ op! {
 
 /// The flags, as `pushf` gives them.
 pub struct Flags;
+
+impl Kind for Flags {}
 
 impl Source for Flags {
     #[inline(always)]

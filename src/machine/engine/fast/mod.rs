@@ -9,13 +9,16 @@ mod bus;
 mod choose;
 mod control;
 mod data;
+mod fuse;
 mod operand;
 
 use std::ptr::NonNull;
 
+use iced_x86::{FlowControl, Mnemonic, Register};
+
 use super::blocks::{BLOCK_LENGTH, Context, Op};
 use crate::machine::Machine;
-use crate::machine::cpu::decode::Decoded;
+use crate::machine::cpu::decode::{Class, Decoded};
 use crate::machine::cpu::fault::{Fault, Outcome};
 use crate::machine::cpu::paging::Intent;
 use crate::machine::cpu::processor::Processor;
@@ -58,9 +61,9 @@ pub enum Flow {
 }
 
 /// What an instruction does, written once for both paths.
-trait Semantics {
-    /// A conditional jump that follows is worth running in the same handler.
-    const FUSES: bool = false;
+trait Semantics: 'static {
+    /// Its handler first tries the eager bus, which is inlined and makes no call.
+    const EAGER: bool;
 
     /// None, with nothing changed, if the bus refuses or a division faults.
     fn run(bus: &mut impl Bus, args: &Args) -> Option<Flow>;
@@ -117,6 +120,16 @@ pub fn run_staged(
     Ok(())
 }
 
+/// Whether an instruction changes only registers and flags, cannot fail, and is followed by the next.
+pub fn only_computes(decoded: &Decoded) -> bool {
+    let instruction = &decoded.instruction;
+    decoded.class == Class::Ordinary
+        && decoded.operands.is_empty()
+        && instruction.flow_control() == FlowControl::Next
+        && !matches!(instruction.mnemonic(), Mnemonic::Div | Mnemonic::Idiv)
+        && instruction.op0_register() != Register::ESP
+}
+
 fn staged<S: Semantics>(stage: &mut Stage, args: &Args) -> Option<Flow> {
     S::run(stage, args)
 }
@@ -138,48 +151,112 @@ unsafe fn general<O: Observer>(_: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O
 /// The handler of one instruction.
 unsafe fn single<O: Observer, S: Semantics>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
-    unsafe { complete::<O, S>(machine, op) }
+    unsafe {
+        attempt::<O, S, true>(
+            machine,
+            op,
+            #[inline(always)]
+            |machine, flow| follow(machine, op, flow),
+        )
+    }
 }
 
 /// The handler of an instruction that cannot jump, and of the one after it.
 unsafe fn pair<O: Observer, A: Semantics, B: Semantics>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
     unsafe {
-        match attempt::<O, A>(machine, op) {
-            Some(_) => complete::<O, B>(machine, op.add(1)),
-            None => Some(op),
-        }
+        let second = op.add(1);
+        attempt::<O, A, true>(
+            machine,
+            op,
+            #[inline(always)]
+            |machine, _| {
+                attempt::<O, B, true>(
+                    machine,
+                    second,
+                    #[inline(always)]
+                    |machine, flow| follow(machine, second, flow),
+                )
+            },
+        )
     }
 }
 
-#[inline(always)]
-unsafe fn complete<O: Observer, S: Semantics>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
+/// Takes over when the eager bus has refused. It is a function of its own, so that the eager handler
+/// makes no call that returns, and has no registers to save.
+#[inline(never)]
+unsafe fn retry<O: Observer, S: Semantics>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
     unsafe {
-        match attempt::<O, S>(machine, op) {
-            Some(Flow::Next) => dispatch(machine, op.add(1)),
-            Some(Flow::Branch) => branch(machine, op),
-            Some(Flow::Jump(target)) => {
-                match spend(machine, op).then(|| machine.runner.blocks.jump(target)).flatten() {
-                    Some(first) => dispatch(machine, first),
-                    None => leave(machine, target),
-                }
+        attempt::<O, S, false>(
+            machine,
+            op,
+            #[inline(always)]
+            |machine, flow| follow(machine, op, flow),
+        )
+    }
+}
+
+/// Does the instruction and goes on with `then`, or else passes it to what can do it.
+#[inline(always)]
+unsafe fn attempt<O: Observer, S: Semantics, const FIRST: bool>(
+    machine: &mut Machine<O>,
+    mut op: NonNull<Op<O>>,
+    then: impl FnOnce(&mut Machine<O>, Flow) -> Exit<O>,
+) -> Exit<O> {
+    // SAFETY: see above. An instruction has a site.
+    unsafe {
+        let Op { interest, args, site, .. } = op.as_mut();
+        if FIRST && machine.observer.alert() & *interest != 0 {
+            return alerted(machine, op);
+        }
+        let site = site.as_mut().unwrap_unchecked();
+        if const { FIRST && S::EAGER } {
+            match S::run(&mut Quick::<O, true> { machine, site }, args) {
+                Some(flow) => then(machine, flow),
+                None => retry::<O, S>(machine, op),
             }
-            None => Some(op),
+        } else {
+            match S::run(&mut Quick::<O, false> { machine, site }, args) {
+                Some(flow) => then(machine, flow),
+                None => Some(op),
+            }
         }
     }
 }
 
-#[inline(always)]
-unsafe fn attempt<O: Observer, S: Semantics>(machine: &mut Machine<O>, mut op: NonNull<Op<O>>) -> Option<Flow> {
+/// Takes over when the observer is on alert for the instruction, and offers it one that only computes.
+#[inline(never)]
+unsafe fn alerted<O: Observer>(machine: &mut Machine<O>, mut op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
-    let Op { interest, args, site, .. } = unsafe { op.as_mut() };
-    if machine.observer.alert() & *interest != 0 {
-        return None;
+    unsafe {
+        let Op { interest, args, computes: true, site: Some(site), detail: Some(detail), .. } = op.as_mut() else {
+            return Some(op);
+        };
+        if !machine.observer.compute(site) {
+            return Some(op);
+        }
+        if machine.observer.alert() & *interest == 0 {
+            return dispatch(machine, op);
+        }
+        detail.staged.and_then(|staged| staged(&mut Stage { cpu: &mut machine.cpu, value: 0 }, args));
+        dispatch(machine, op.add(1))
     }
-    // SAFETY: an instruction has a site.
-    let site = unsafe { site.as_mut().unwrap_unchecked() };
-    S::run(&mut Quick { machine, site }, args)
+}
+
+#[inline(always)]
+unsafe fn follow<O: Observer>(machine: &mut Machine<O>, op: NonNull<Op<O>>, flow: Flow) -> Exit<O> {
+    // SAFETY: see above.
+    unsafe {
+        match flow {
+            Flow::Next => dispatch(machine, op.add(1)),
+            Flow::Branch => branch(machine, op),
+            Flow::Jump(target) => match spend(machine, op).then(|| machine.runner.blocks.jump(target)).flatten() {
+                Some(first) => dispatch(machine, first),
+                None => leave(machine, target),
+            },
+        }
+    }
 }
 
 /// Goes to the op's direct target. It is also the handler of a block's end mark.

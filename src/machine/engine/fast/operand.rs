@@ -65,13 +65,29 @@ pub struct Args {
     pub condition: u8,
 }
 
+/// What the type of an operand says about the op.
+pub trait Kind: 'static {
+    /// It reaches memory in a flat segment, which is common enough to deserve an eager handler.
+    const FLAT_MEMORY: bool = false;
+}
+
+impl<F: Form> Kind for F {
+    const FLAT_MEMORY: bool = F::FLAT;
+}
+
+impl<F: Form> Kind for Memory<F> {
+    const FLAT_MEMORY: bool = F::FLAT;
+}
+
+impl Kind for First {}
+impl Kind for Second {}
+impl Kind for Immediate {}
+impl Kind for Count {}
+
 /// A way to compute the address of the memory operand.
-pub trait Form {
+pub trait Form: 'static {
     /// DS, ES and SS are known to be flat.
     const FLAT: bool = true;
-    /// As in `Source`.
-    const COMMON: bool = false;
-
     fn offset(cpu: &Cpu, args: &Args) -> u32;
 
     #[inline(always)]
@@ -93,8 +109,6 @@ pub struct Flat;
 pub struct Segmented;
 
 impl Form for Based {
-    const COMMON: bool = true;
-
     #[inline(always)]
     fn offset(cpu: &Cpu, args: &Args) -> u32 {
         args.base.get::<4>(cpu).wrapping_add(args.displacement)
@@ -118,10 +132,7 @@ impl Form for Segmented {
     }
 }
 
-pub trait Source {
-    /// Pairing it with each conditional jump is worth the code.
-    const COMMON: bool = true;
-
+pub trait Source: Kind {
     /// The value, zero-extended.
     fn read<const SIZE: u32>(bus: &mut impl Bus, args: &Args) -> Option<u32>;
 }
@@ -194,8 +205,6 @@ impl Source for Count {
 }
 
 impl<F: Form> Source for Memory<F> {
-    const COMMON: bool = F::COMMON;
-
     #[inline(always)]
     fn read<const SIZE: u32>(bus: &mut impl Bus, args: &Args) -> Option<u32> {
         let at = F::address(bus.cpu(), args);
@@ -226,14 +235,13 @@ macro_rules! op {
     (
         $(#[$doc:meta])*
         $name:ident<$(const $constant:ident: $kind:ty),*; $($operand:ident: $bound:ident),*>
-        $(fuses if $fuses:expr;)?
         |$bus:pat_param, $args:pat_param| $body:expr
     ) => {
         $(#[$doc])*
         pub struct $name<$(const $constant: $kind,)* $($operand),*>(std::marker::PhantomData<($($operand,)*)>);
 
         impl<$(const $constant: $kind,)* $($operand: $bound),*> super::Semantics for $name<$($constant,)* $($operand),*> {
-            $(const FUSES: bool = $fuses;)?
+            const EAGER: bool = false $(|| <$operand as super::operand::Kind>::FLAT_MEMORY)*;
 
             #[inline(always)]
             fn run($bus: &mut impl super::Bus, $args: &super::Args) -> Option<super::Flow> {

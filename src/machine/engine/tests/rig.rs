@@ -7,7 +7,7 @@ use iced_x86::{Instruction, Mnemonic};
 use crate::address::{Phys, Virt};
 use crate::machine::board::Board;
 use crate::machine::cpu::{Cpu, ESP};
-use crate::machine::observer::{Access, Code, Direction, Event, Observer, Repeat, View};
+use crate::machine::observer::{Access, Code, Direction, Effort, Event, Observer, Repeat, View};
 use crate::machine::ram::Ram;
 use crate::machine::{Engine, Machine, Stop};
 
@@ -180,40 +180,44 @@ impl Observer for Recorder {
         1
     }
 
-    fn load(&mut self, pc: &mut Virt, at: Phys, size: u32, _: u32) -> bool {
+    fn compute(&mut self, pc: &mut Virt) -> bool {
+        !self.pauses && pc.0.is_multiple_of(2)
+    }
+
+    fn load(&mut self, pc: &mut Virt, at: Phys, size: u32, _: u32, _: Effort) -> bool {
         self.quick(*pc, &[(Direction::Read, at)], size)
     }
 
-    fn store(&mut self, pc: &mut Virt, at: Phys, size: u32) -> bool {
+    fn store(&mut self, pc: &mut Virt, at: Phys, size: u32, _: Effort) -> bool {
         self.quick(*pc, &[(Direction::Write, at)], size)
     }
 
-    fn modify(&mut self, pc: &mut Virt, at: Phys, size: u32, _: u32) -> bool {
+    fn modify(&mut self, pc: &mut Virt, at: Phys, size: u32, _: u32, _: Effort) -> bool {
         self.quick(*pc, &[(Direction::Modify, at)], size)
     }
 
-    fn push(&mut self, pc: &mut Virt, _: u32, at: Phys) -> bool {
-        self.store(pc, at, 4)
+    fn push(&mut self, pc: &mut Virt, _: u32, at: Phys, _: Effort) -> bool {
+        self.store(pc, at, 4, Effort::Full)
     }
 
-    fn push_memory(&mut self, pc: &mut Virt, from: Phys, _: u32, _: u32, at: Phys) -> bool {
-        self.copy(pc, from, at, 4)
+    fn push_memory(&mut self, pc: &mut Virt, from: Phys, _: u32, _: u32, at: Phys, _: Effort) -> bool {
+        self.copy(pc, from, at, 4, Effort::Full)
     }
 
-    fn call(&mut self, pc: &mut Virt, _: u32, at: Phys) -> bool {
-        self.store(pc, at, 4)
+    fn call(&mut self, pc: &mut Virt, _: u32, at: Phys, _: Effort) -> bool {
+        self.store(pc, at, 4, Effort::Full)
     }
 
     fn ret(&mut self, pc: &mut Virt, at: Phys) -> bool {
-        self.load(pc, at, 4, 0)
+        self.load(pc, at, 4, 0, Effort::Full)
     }
 
-    fn grow(&mut self, &mut pc: &mut Virt, esp: u32, _: Phys, _: u32) -> bool {
+    fn grow(&mut self, &mut pc: &mut Virt, esp: u32, _: Phys, _: u32, _: Effort) -> bool {
         self.log.push(Seen::Growth { pc, esp });
         true
     }
 
-    fn copy(&mut self, pc: &mut Virt, from: Phys, to: Phys, size: u32) -> bool {
+    fn copy(&mut self, pc: &mut Virt, from: Phys, to: Phys, size: u32, _: Effort) -> bool {
         self.quick(*pc, &[(Direction::Read, from), (Direction::Write, to)], size)
     }
 }

@@ -1,0 +1,86 @@
+//! What the general path has worked out, kept where the quick path finds it in a few instructions.
+
+use super::calls::Context;
+use super::origin::Origin;
+use super::registers::Lane;
+use super::site::{ShapeId, SiteId};
+use super::tag::Tag;
+
+const SLOTS: usize = 1 << 12;
+
+#[inline(always)]
+fn slot(key: u64, small_key: u32) -> usize {
+    ((key ^ u64::from(small_key) << 20).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - SLOTS.ilog2())) as usize
+}
+
+/// Equal to no packed tags that memory holds.
+pub const NO_TAGS: u64 = Tag::PLAIN.splat();
+
+/// What a load leaves in its register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Plain,
+    /// The bytes are in transit with their own tags.
+    Moving,
+    /// The bytes are in transit as anything.
+    MovingUntyped,
+}
+
+impl Outcome {
+    pub fn of(lanes: &[Lane], tags: &[Tag]) -> Option<Outcome> {
+        if lanes.iter().all(Lane::is_plain) {
+            Some(Outcome::Plain)
+        } else if lanes.iter().all(|lane| lane.tag == Tag::ANY) {
+            Some(Outcome::MovingUntyped)
+        } else {
+            lanes.iter().zip(tags).all(|(lane, tag)| lane.tag == *tag).then_some(Outcome::Moving)
+        }
+    }
+}
+
+/// A cache of the outcomes that follow from a shape and some tags alone.
+pub struct Verdicts(Box<[(u64, ShapeId, Outcome); SLOTS]>);
+
+impl Verdicts {
+    pub fn new() -> Self {
+        Self(Box::new([(NO_TAGS, ShapeId::default(), Outcome::Plain); SLOTS]))
+    }
+
+    pub fn remember(&mut self, shape: ShapeId, tags: u64, outcome: Option<Outcome>) {
+        if let Some(outcome) = outcome {
+            self.0[slot(tags, shape.0)] = (tags, shape, outcome);
+        }
+    }
+
+    #[inline(always)]
+    pub fn recall(&self, shape: ShapeId, tags: u64) -> Option<Outcome> {
+        let (known_tags, known_shape, outcome) = self.0[slot(tags, shape.0)];
+        (known_tags == tags && known_shape == shape).then_some(outcome)
+    }
+}
+
+/// A cache of the origins of a site's stores, or of its copies, in a context.
+pub struct RecentOrigins(Box<[(Context, u32, Origin); SLOTS]>);
+
+impl RecentOrigins {
+    pub fn new() -> Self {
+        Self(Box::new([(Context::NEVER, 0, Origin::POWER_ON); SLOTS]))
+    }
+
+    #[inline(always)]
+    fn key(site: SiteId, copy: bool) -> u32 {
+        site.0 << 1 | u32::from(copy)
+    }
+
+    pub fn remember(&mut self, site: SiteId, copy: bool, context: Context, origin: Origin) {
+        let key = Self::key(site, copy);
+        self.0[slot(context.0, key)] = (context, key, origin);
+    }
+
+    #[inline(always)]
+    pub fn recall(&self, site: SiteId, copy: bool, context: Context) -> Option<Origin> {
+        let key = Self::key(site, copy);
+        let (known_context, known_key, origin) = self.0[slot(context.0, key)];
+        (known_context == context && known_key == key).then_some(origin)
+    }
+}
