@@ -23,6 +23,11 @@ fn repeated(tag: Tag, size: u32) -> u64 {
     tag.splat() >> (64 - 16 * size)
 }
 
+/// Tells the compiler to lay out the branch that calls it out of the way.
+#[cold]
+#[inline(always)]
+fn rarely() {}
+
 /// Where the tags and origins of up to four bytes go, and how hard to try.
 #[derive(Clone, Copy)]
 struct Word {
@@ -111,6 +116,7 @@ impl Checker {
     #[inline(always)]
     pub(super) fn quick_load(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u32, effort: Effort) -> bool {
         if site.is_unchecked() {
+            rarely();
             return true;
         }
         let tags = match self.tags_at(at, size) {
@@ -203,8 +209,13 @@ impl Checker {
     #[inline(always)]
     pub(super) fn quick_store(&mut self, site: &mut QuickSite, at: Phys, size: u32, effort: Effort) -> bool {
         let word = Word { at, size, effort };
-        if self.registers.alert & site.transit == 0 && (!site.by_context | (site.context == self.context)) {
+        // One branch on both conditions is easier on the host's predictor, which all sites share.
+        let other_context = (site.context.0 ^ self.context.0) & u64::from(site.by_context).wrapping_neg();
+        if u64::from(self.registers.alert & site.transit) | other_context == 0 {
             return self.put_word(word, site.writes, [site.origin; 4]) && site.ran();
+        }
+        if size > 1 {
+            rarely();
         }
         if site.is_unchecked() {
             return self.store_unchecked(word);
@@ -309,6 +320,7 @@ impl Checker {
     pub(super) fn quick_call(&mut self, site: &mut QuickSite, esp: u32, at: Phys, effort: Effort) -> bool {
         let word = Word { at, size: 4, effort };
         if site.is_unchecked() {
+            rarely();
             return self.store_unchecked(word);
         }
         let [low, high] = self.context.to_origins();

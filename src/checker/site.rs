@@ -217,6 +217,7 @@ impl Checker {
         let explicit = (0..instruction.op_count()).any(|operand| instruction.op_kind(operand) == OpKind::Memory);
         let pushed = instruction.stack_pointer_increment();
         let size = match instruction.memory_size().size() {
+            0 if instruction.code() == iced_x86::Code::Leaved => 4,
             0 => pushed.unsigned_abs().min(4) as u8,
             size => size.min(WIDEST) as u8,
         };

@@ -148,6 +148,13 @@ unsafe fn general<O: Observer>(_: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O
     Some(op)
 }
 
+/// The same as a way out of other handlers. Being cold, it keeps their usual course free of taken branches.
+#[cold]
+#[inline(never)]
+fn give_up<O: Observer>(op: NonNull<Op<O>>) -> Exit<O> {
+    std::hint::black_box(Some(op))
+}
+
 /// The handler of one instruction.
 unsafe fn single<O: Observer, S: Semantics>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
@@ -184,6 +191,7 @@ unsafe fn pair<O: Observer, A: Semantics, B: Semantics>(machine: &mut Machine<O>
 
 /// Takes over when the eager bus has refused. It is a function of its own, so that the eager handler
 /// makes no call that returns, and has no registers to save.
+#[cold]
 #[inline(never)]
 unsafe fn retry<O: Observer, S: Semantics>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
@@ -219,13 +227,14 @@ unsafe fn attempt<O: Observer, S: Semantics, const FIRST: bool>(
         } else {
             match S::run(&mut Quick::<O, false> { machine, site }, args) {
                 Some(flow) => then(machine, flow),
-                None => Some(op),
+                None => give_up(op),
             }
         }
     }
 }
 
 /// Takes over when the observer is on alert for the instruction, and offers it one that only computes.
+#[cold]
 #[inline(never)]
 unsafe fn alerted<O: Observer>(machine: &mut Machine<O>, mut op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
@@ -289,7 +298,8 @@ unsafe fn spend<O: Observer>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> bo
     machine.runner.quick.budget >= 0
 }
 
-#[inline(always)]
+#[cold]
+#[inline(never)]
 fn leave<O: Observer>(machine: &mut Machine<O>, target: u32) -> Exit<O> {
     machine.cpu.eip = target;
     None
