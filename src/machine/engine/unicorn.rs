@@ -178,7 +178,7 @@ impl Running {
             bytes.iter().enumerate().for_each(|(index, &byte)| self.window[(*offset + index) % WINDOW] = byte);
         }
         self.load_registers(processor.cpu)?;
-        let (slot, vector) = self.run(&decoded.bytes[..instruction.len()])?;
+        let (slot, vector) = self.run(&without_lock(decoded)[..instruction.len()])?;
         if vector != DEBUG {
             self.forget_exception()?;
             return Ok(Err(fault(vector)));
@@ -280,6 +280,20 @@ impl Running {
         self.run(&RESTORE_COPROCESSOR)?;
         last_operation.into_iter().try_for_each(|(register, value)| self.unicorn.reg_write(register, value?))
     }
+}
+
+/// Unicorn gets the flags of `lock neg` wrong. One processor needs no lock, so a prefix that does nothing
+/// takes its place.
+fn without_lock(decoded: &Decoded) -> [u8; LONGEST] {
+    const LOCK: u8 = 0xf0;
+    const DATA_SEGMENT: u8 = 0x3e;
+    let mut bytes = decoded.bytes;
+    if decoded.instruction.has_lock_prefix() {
+        let is_prefix = |byte: u8| matches!(byte, 0x26 | 0x2e | 0x36 | DATA_SEGMENT | 0x64..=0x67 | LOCK | 0xf2 | 0xf3);
+        let prefixes = bytes.iter_mut().take_while(|byte| is_prefix(**byte));
+        prefixes.filter(|byte| **byte == LOCK).for_each(|byte| *byte = DATA_SEGMENT);
+    }
+    bytes
 }
 
 fn is_memory(processor: &Processor, access: &Access) -> bool {
