@@ -75,10 +75,11 @@ impl Meanings<'_> {
     pub fn suggests_cast(&self, index: usize, fit: &Fit, is_named: bool) -> bool {
         let program = self.function.program;
         let place = program.get(fit.parts[0].ty);
+        let holds_addresses = ADDRESS_INTEGERS.contains(&place.name.as_str());
         let is_first_member = fit.object.1 == 0 && !is_named;
         let is_often_cast = match fit.role {
             Role::Element => true,
-            Role::Field => fit.parts.len() > 1 || is_first_member && !ADDRESS_INTEGERS.contains(&place.name.as_str()),
+            Role::Field => fit.parts.len() > 1 || is_first_member && !holds_addresses,
             Role::Local | Role::Parameter => false,
         };
         if !is_often_cast || fit.parts.iter().any(|part| part.in_union) {
@@ -93,6 +94,10 @@ impl Meanings<'_> {
             }
             _ => return false,
         };
+        // `*word = (uintptr_t)p` means what it says, unless `p` points to such a word too and links a free list.
+        if fit.object.0 == fit.parts[0].ty && holds_addresses {
+            return targets.contains(&fit.object.0);
+        }
         let suits = |target: &TypeId| matches!(place.kind, Kind::Pointer(own) if program.targets_related(own, *target));
         !targets.is_empty() && !targets.iter().any(suits)
     }

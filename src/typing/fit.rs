@@ -97,7 +97,7 @@ impl Fitter<'_> {
             }
             leaves.retain(|leaf| !is_byte(leaf));
         }
-        let suits = |leaf: &Leaf| self.suits(leaf, inner);
+        let suits = |leaf: &Leaf| self.suits(leaf, inner) || self.overruns_text(holder, inner);
         if !leaves.iter().any(suits) || !leaves.iter().all(|leaf| leaf.in_union || suits(leaf)) {
             return None;
         }
@@ -134,6 +134,12 @@ impl Fitter<'_> {
         let ends_extended_float =
             kind == Some(ScalarKind::Float) && leaf.size > 2 * WORD && start == leaf.offset + 2 * WORD;
         covers || leaf.bit_field || moves_words || narrows || ends_extended_float
+    }
+
+    /// Whether a byte is stored right next to an array of `char`, which is an index off by one and no cast.
+    fn overruns_text(&self, ty: TypeId, offset: u32) -> bool {
+        let around = || self.program.leaves(ty, offset.saturating_sub(1)..offset.saturating_add(2));
+        self.probe.size == 1 && self.probe.writes && around().iter().any(|leaf| leaf.in_array && leaf.size == 1)
     }
 
     /// Whether a union there is a buffer of bytes, whose other members only align it.

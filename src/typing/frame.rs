@@ -2,7 +2,7 @@
 
 use super::routine::Routine;
 use super::value::{Cell, EBP, ESP, State, Symbol, Symbols, Value, WORD, is_argument};
-use crate::debuginfo::{Expression, Location, Origin, Program, Signature, TypeId, Variable};
+use crate::debuginfo::{Expression, Location, Origin, Program, Signature, Variable};
 
 /// A place that a variable has in the frame.
 pub struct Home<'a> {
@@ -14,10 +14,6 @@ pub struct Home<'a> {
 }
 
 impl Home<'_> {
-    pub fn ty(&self) -> TypeId {
-        self.variable.ty
-    }
-
     pub fn in_scope(&self, pc: u32) -> bool {
         self.variable.scope.iter().any(|code| code.contains(&pc))
     }

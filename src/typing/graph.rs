@@ -12,6 +12,8 @@ use super::routine::Routines;
 /// How far before an indirect jump its table's address is looked for. Unoptimised code needs five.
 const TABLE_LOOK_BACK: usize = 6;
 const MAX_TABLE_ENTRIES: usize = 4096;
+/// No instruction is taken to move further than this.
+const MAX_STRETCH: usize = 64;
 
 pub type Edges = SmallVec<[usize; 2]>;
 
@@ -98,6 +100,16 @@ impl Graph {
     pub fn always_passes(&self, site: usize, other: usize) -> bool {
         let (site, other) = (self.block_of[site], self.block_of[other]);
         site == other || self.dominators.dominates(other, site) || self.post_dominators.dominates(other, site)
+    }
+
+    /// The code around an instruction up to the nearest calls and branches, within which compilers reorder freely.
+    pub fn stretch_around(&self, index: usize) -> Range<u32> {
+        let block = &self.blocks[self.block_of[index]].instructions;
+        let is_no_call = |it: &&Instruction| it.mnemonic() != Mnemonic::Call;
+        let before = self.instructions[block.start..index].iter().rev().take(MAX_STRETCH).take_while(is_no_call);
+        let after = self.instructions[index + 1..block.end].iter().take(MAX_STRETCH).take_while(is_no_call);
+        let own = &self.instructions[index];
+        before.last().unwrap_or(own).ip32()..after.last().unwrap_or(own).next_ip32()
     }
 
     /// The instructions within a range of addresses.

@@ -23,9 +23,7 @@ impl Meanings<'_> {
         offset: &Offset,
         fitter: &Fitter,
     ) -> Option<(Fit, Option<Rc<str>>)> {
-        let origins = self.flow.points[index].origins;
-        let pc = self.function.graph.instructions[index].ip32();
-        let home_at = |at: i32| self.home_at(origins, pc, Value::of(base).plus(at), &offset.strides, fitter);
+        let home_at = |at: i32| self.home_at(index, Value::of(base).plus(at), &offset.strides, fitter);
         let mut fit = search(offset, |at| Some(home_at(at)?.1))?;
         let variable = home_at(offset.constant).map(|(home, _)| home.variable.name.clone());
         let address = Value::of(base).plus(offset.constant);
@@ -53,26 +51,20 @@ impl Meanings<'_> {
         self.function.frame.homes_at(origins, address).filter(move |(home, offset)| home.is_fixed || is_taken(*offset))
     }
 
-    /// The variable in scope at a stack address, unless another that shares the slot has other types.
-    fn home_at(
-        &self,
-        origins: Origins,
-        pc: u32,
-        address: Value,
-        strides: &[u32],
-        fitter: &Fitter,
-    ) -> Option<(&Home<'_>, Fit)> {
-        let is_optimised = self.function.is_optimised();
-        // Optimised code moves instructions out of their scopes, so there all variables count.
-        let mut homes = self.variables_at(origins, address).filter(|it| is_optimised || it.0.in_scope(pc));
-        let fit_of = |(home, offset)| Some((home, fitter.in_object(Home::ty(home), offset, strides)?));
-        let mut chosen = fit_of(homes.next()?)?;
-        for other in homes.map(fit_of) {
-            let other = other.filter(|other| other.1.agrees_with(&chosen.1))?;
-            if !chosen.0.in_scope(pc) {
-                chosen = other;
-            }
-        }
-        Some(chosen).filter(|(home, _)| home.in_scope(pc))
+    /// The variable in scope at a stack address, unless another that shares the slot may be meant and has other types.
+    fn home_at(&self, index: usize, address: Value, strides: &[u32], fitter: &Fitter) -> Option<(&Home<'_>, Fit)> {
+        let graph = &self.function.graph;
+        let pc = graph.instructions[index].ip32();
+        // An optimiser merges an access into an instruction nearby, which may belong to another scope.
+        let nearby = if self.function.is_optimised() { graph.stretch_around(index) } else { pc..pc };
+        let is_near = |home: &Home| {
+            home.in_scope(pc)
+                || home.variable.scope.iter().any(|code| code.start < nearby.end && nearby.start < code.end)
+        };
+        let homes = self.variables_at(self.flow.points[index].origins, address).filter(|(home, _)| is_near(home));
+        let fits = homes.map(|(home, offset)| Some((home, fitter.in_object(home.variable.ty, offset, strides)?)));
+        let fits: Vec<_> = fits.collect::<Option<_>>()?;
+        let chosen = fits.iter().find(|(home, _)| home.in_scope(pc))?;
+        fits.iter().all(|(_, fit)| fit.agrees_with(&chosen.1)).then(|| chosen.clone())
     }
 }

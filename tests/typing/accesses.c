@@ -156,7 +156,8 @@ KEEP int variable_frame(struct task *t, int n) {
     return t->priority + scratch[n / 2];
 }
 
-// only:
+// has: Element samples[2]: float [stack]
+// has: Element tasks[2]: task * [stack]
 KEEP void slots_shared_by_scopes(int which) {
     if (which) {
         float samples[16];
@@ -186,6 +187,14 @@ struct vector { int count; struct task *items[]; };
 
 // all: task *
 KEEP void *flexible_array(struct vector *v, int i) { return v->items[i]; }
+
+struct named { char name[4]; struct named *next; };
+
+// has: Field named.next: named *
+KEEP void terminator_past_array(struct named *n) { n->name[4] = 0; }
+
+// all: unsigned int
+KEEP void pointer_as_word(unsigned *words, struct task *t) { words[1] = (unsigned)t; }
 
 // has: Element: char
 KEEP void bytes(char *to, const char *from) {
@@ -222,6 +231,9 @@ KEEP float float_through_int(int *p) { return *(float *)p * 2; }
 
 // only: link *
 KEEP void free_list_in_object(struct task *dead, struct link *next) { *(struct link **)dead = next; }
+
+// only:
+KEEP void free_list_of_words(unsigned *block, unsigned *next) { *block = (unsigned)next; }
 
 // only: task *
 KEEP void *cast_in_one_branch(void *object, int is_link) {
