@@ -120,6 +120,7 @@ impl<'a> Debugger<'a> {
         let Some(past) = &mut self.past else { return self.present.step(bound) };
         let present = self.present.session().machine.instructions();
         match past.step(bound.min(present), &mut Silence) {
+            Some(Pause::Bound) if bound < present => Some(Pause::Bound),
             Some(Pause::Bound | Pause::End(_)) => {
                 self.past = None;
                 None

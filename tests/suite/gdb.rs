@@ -53,7 +53,7 @@ fn a_finding_stops_the_guest_and_leads_back_to_its_write() {
     let guest = Guest::cpp(COPIED_NODE);
     let at_finding = ["continue", "backtrace", "eval \"monitor shadow %u\", &node->next"];
     let at_write = ["monitor back", "maintenance flush register-cache", "maintenance flush dcache", "backtrace"];
-    let onwards = ["print/x t - (unsigned char *)to", "continue", "continue", "continue"];
+    let onwards = ["print/x t - (unsigned char *)to", "stepi", "print size", "continue", "continue", "continue"];
     let (gdb, outcome) =
         debug(&guest, guest.command(&["--gdb", "0"]), &[&at_finding[..], &at_write, &onwards].concat());
     for text in [
@@ -63,6 +63,7 @@ fn a_finding_stops_the_guest_and_leads_back_to_its_write() {
         "last write: clone (guest.cpp:20)",
         "in clone (to=0x800010, from=0x800000) at guest.cpp:20",
         "$1 = 0x5",
+        "$2 = 7",
         "exited normally",
     ] {
         assert_contains(&gdb, text);
