@@ -4,13 +4,13 @@ use std::rc::Rc;
 
 use iced_x86::Register;
 
-use super::fit::{Fit, Fitter, Probe, search};
+use super::fit::{Fit, Fitter, Probe};
 use super::frame::parameter_cell;
 use super::meaning::Meanings;
 use super::pointer::{Base, Meaning, Pointer};
 use super::value::{Cell, Value};
 use super::{AccessType, Part, Role};
-use crate::debuginfo::{POINTER_SIZE, ScalarKind, TypeId};
+use crate::debuginfo::{ScalarKind, TypeId};
 
 /// What stands behind a reading, weakest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -82,7 +82,7 @@ impl Meanings<'_> {
     fn readings(&self, index: usize, meaning: &Meaning, probe: Probe) -> Vec<Reading> {
         let fitter = Fitter { program: self.function.program, probe };
         let segment = self.function.graph.instructions[index].segment_prefix();
-        let global = search(&meaning.number, |address| {
+        let global = fitter.search(&meaning.number, |fitter, address| {
             // Data of one processor may also be addressed by its ordinary symbol, from a segment's base.
             let in_segment =
                 matches!(segment, Register::FS | Register::GS).then(|| self.function.in_segment(segment, address));
@@ -142,7 +142,7 @@ impl Meanings<'_> {
     /// What the word that an instruction loads points to. None if the passes have not got to its address.
     pub fn loaded_pointers(&self, index: usize) -> Option<Vec<Pointer>> {
         let meaning = self.address_meaning(index)?;
-        let Some(Reading { fit, .. }) = self.choose(self.readings(index, &meaning, word_probe())) else {
+        let Some(Reading { fit, .. }) = self.choose(self.readings(index, &meaning, Probe::WORD)) else {
             return Some(Vec::new());
         };
         // A `T **` member mostly points at the link in a node, and the queue macros of BSD cast it to that node.
@@ -157,7 +157,7 @@ impl Meanings<'_> {
     pub fn argument_targets(&self, address: Value) -> Vec<TypeId> {
         let function = self.function;
         let Some(signature) = function.signature() else { return Vec::new() };
-        let fitter = Fitter { program: function.program, probe: word_probe() };
+        let fitter = Fitter { program: function.program, probe: Probe::WORD };
         let fit_of = |parameter| {
             let Cell::Slot(start) = parameter_cell(function.routine, parameter)? else { return None };
             fitter.in_object(parameter.ty, u32::try_from(address.above(start)?).ok()?, &[])
@@ -172,8 +172,4 @@ impl Meanings<'_> {
         targets.dedup();
         if targets.len() > 1 { Vec::new() } else { targets }
     }
-}
-
-fn word_probe() -> Probe {
-    Probe { size: POINTER_SIZE, is_float: false, writes: false, may_narrow: false }
 }

@@ -27,9 +27,15 @@ pub struct Probe {
     pub writes: bool,
     /// A compiler may access a part of an integer, which it does only when it optimises.
     pub may_narrow: bool,
+    /// It asks only whether there is a scalar.
+    pub suits_all: bool,
 }
 
 impl Probe {
+    /// The load of a pointer.
+    pub const WORD: Self = Self { size: WORD, is_float: false, writes: false, may_narrow: false, suits_all: false };
+    const ANY: Self = Self { size: 1, suits_all: true, ..Self::WORD };
+
     pub fn of(instruction: &Instruction, writes: bool, is_optimised: bool) -> Option<Self> {
         use Mnemonic::{Movlpd, Movlps, Movsd};
         let memory = instruction.memory_size();
@@ -37,7 +43,13 @@ impl Probe {
         let is_float = matches!(memory, MemorySize::Float32 | MemorySize::Float64 | MemorySize::Float80)
             && !matches!(instruction.mnemonic(), Movsd | Movlps | Movlpd);
         let size = memory.size() as u32;
-        (1..=LARGEST_ACCESS).contains(&size).then_some(Self { size, is_float, writes, may_narrow: is_optimised })
+        (1..=LARGEST_ACCESS).contains(&size).then_some(Self {
+            size,
+            is_float,
+            writes,
+            may_narrow: is_optimised,
+            suits_all: false,
+        })
     }
 }
 
@@ -133,7 +145,7 @@ impl Fitter<'_> {
             self.probe.may_narrow && !leaf.in_array && matches!(kind, Some(ScalarKind::Integer | ScalarKind::Enum));
         let ends_extended_float =
             kind == Some(ScalarKind::Float) && leaf.size > 2 * WORD && start == leaf.offset + 2 * WORD;
-        covers || leaf.bit_field || moves_words || narrows || ends_extended_float
+        self.probe.suits_all || covers || leaf.bit_field || moves_words || narrows || ends_extended_float
     }
 
     /// Whether a byte is stored right next to an array of `char`, which is an index off by one and no cast.
@@ -211,8 +223,8 @@ impl Fitter<'_> {
         if walks && (-reach * size..reach * size).contains(&constant) && !(0..size).contains(&constant) {
             return self.in_object(target, constant.rem_euclid(size) as u32, &inner.strides);
         }
-        let fit_at = |at: i32| self.in_object(target, u32::try_from(at).ok()?, &inner.strides);
-        search(&inner, fit_at).or_else(|| self.along_members(target, &inner))
+        let fit_at = |fitter: &Fitter, at: i32| fitter.in_object(target, u32::try_from(at).ok()?, &inner.strides);
+        self.search(&inner, fit_at).or_else(|| self.along_members(target, &inner))
     }
 
     fn through_scalar_pointer(&self, target: TypeId, offset: &Offset, may_roam: bool) -> Option<Fit> {
@@ -248,27 +260,30 @@ impl Fitter<'_> {
         let fit = self.in_object(target, start, &[]).filter(|_| is_run && !first.bit_field && !offset.descends)?;
         Some(Fit { role: Role::Element, ..fit })
     }
-}
 
-/// Finds the array that an indexed access means, given the fit at each constant.
-///
-/// Compilers fold `a[i - 1]` into the constant, which then lies in whatever comes before `a`. So the
-/// arrays that begin a little further on are rivals, and any that disagrees leaves the access unknown.
-pub fn search(offset: &Offset, fit_at: impl Fn(i32) -> Option<Fit>) -> Option<Fit> {
-    /// How many elements a constant may lie before its array, if it lies in no other.
-    const BIAS_OUTSIDE: i32 = 2;
-    /// The same, if it lies in the middle of another array, where few constants of its own do.
-    const BIAS_INSIDE: i32 = 128;
-    let direct = fit_at(offset.constant);
-    let Some(&stride) = offset.strides.first() else { return direct };
-    let reach = match &direct {
-        None => BIAS_OUTSIDE,
-        Some(fit) if fit.starts_array => 1,
-        Some(_) => BIAS_INSIDE,
-    };
-    let shifted = |elements: i32| fit_at(offset.constant.wrapping_add((stride as i32).wrapping_mul(elements)));
-    let later = (1..=reach).filter_map(shifted).filter(|fit| fit.starts_array);
-    let mut fits = direct.into_iter().chain(later).chain(offset.descends.then(|| shifted(-1)).flatten());
-    let first = fits.next()?;
-    fits.all(|rival| rival.agrees_with(&first)).then_some(first)
+    /// Finds the array that an indexed access means, given the fit at each constant.
+    ///
+    /// Compilers fold `a[i - 1]` into the constant, which then lies in whatever comes before `a`. So the
+    /// arrays that begin a little further on are rivals, and any that disagrees leaves the access unknown.
+    pub fn search(&self, offset: &Offset, fit_at: impl Fn(&Fitter, i32) -> Option<Fit>) -> Option<Fit> {
+        /// How many elements a constant may lie before its array, if it lies in no other.
+        const BIAS_OUTSIDE: i32 = 2;
+        /// The same, if it lies in the middle of another array, where few constants of its own do.
+        const BIAS_INSIDE: i32 = 128;
+        let direct = fit_at(self, offset.constant);
+        let Some(&stride) = offset.strides.first() else { return direct };
+        let reach = match &direct {
+            // The array there may well be meant, by a cast or a narrowed access.
+            None if fit_at(&Fitter { probe: Probe::ANY, ..*self }, offset.constant).is_some() => return None,
+            None => BIAS_OUTSIDE,
+            Some(fit) if fit.starts_array => 1,
+            Some(_) => BIAS_INSIDE,
+        };
+        let shifted =
+            |elements: i32| fit_at(self, offset.constant.wrapping_add((stride as i32).wrapping_mul(elements)));
+        let later = (1..=reach).filter_map(shifted).filter(|fit| fit.starts_array);
+        let mut fits = direct.into_iter().chain(later).chain(offset.descends.then(|| shifted(-1)).flatten());
+        let first = fits.next()?;
+        fits.all(|rival| rival.agrees_with(&first)).then_some(first)
+    }
 }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::Role;
-use super::fit::{Fit, Fitter, Probe, search};
+use super::fit::{Fit, Fitter, Probe};
 use super::frame::{Home, Origins};
 use super::meaning::Meanings;
 use super::offset::Offset;
@@ -23,9 +23,9 @@ impl Meanings<'_> {
         offset: &Offset,
         fitter: &Fitter,
     ) -> Option<(Fit, Option<Rc<str>>)> {
-        let home_at = |at: i32| self.home_at(index, Value::of(base).plus(at), &offset.strides, fitter);
-        let mut fit = search(offset, |at| Some(home_at(at)?.1))?;
-        let variable = home_at(offset.constant).map(|(home, _)| home.variable.name.clone());
+        let home_at = |fitter: &Fitter, at: i32| self.home_at(index, Value::of(base).plus(at), &offset.strides, fitter);
+        let mut fit = fitter.search(offset, |fitter, at| Some(home_at(fitter, at)?.1))?;
+        let variable = home_at(fitter, offset.constant).map(|(home, _)| home.variable.name.clone());
         let address = Value::of(base).plus(offset.constant);
         if is_argument(address) && self.function.is_optimised() && !self.reads_argument(index, fitter.probe) {
             return None;

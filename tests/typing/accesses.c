@@ -61,6 +61,11 @@ KEEP void *biased_global(int i) { return tables.tasks[i - 3]; }
 // only: int
 KEEP int from_the_end(int i) { return tables.counts[4 - i]; }
 
+struct { long long wide[4]; short narrow[16]; } neighbours;
+
+// only: long long, long long at -4
+KEEP int narrowed_near_the_end(int i) { return (short)neighbours.wide[i + 3]; }
+
 // all: float
 KEEP float index_two_levels(struct tables *t, int i, int j) { return t[i].loads[j]; }
 
