@@ -20,7 +20,6 @@
 //! assert!(run.variant(Variant::Plain).execute()?.findings.is_empty());
 //! # Ok::<(), tysem::Error>(())
 //! ```
-#![allow(dead_code, unused_variables, unused_imports)]
 
 mod address;
 mod checker;

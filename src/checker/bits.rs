@@ -202,7 +202,8 @@ mod tests {
     #[test]
     fn a_comparison_is_undecided_only_if_it_can_go_both_ways() {
         let mut random = fastrand::Rng::with_seed(3);
-        let tests: [(u8, fn(u32, u32) -> bool); 5] = [
+        type Holds = fn(u32, u32) -> bool;
+        let tests: [(u8, Holds); 5] = [
             (condition::EQUAL, |a, b| a == b),
             (condition::BELOW, |a, b| a < b),
             (condition::BELOW_OR_EQUAL, |a, b| a <= b),

@@ -4,35 +4,24 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Checker;
 use super::calls::{Context, stack_pointer};
-use super::finding::{Cause, Finding, Kind, Write};
-use super::registers::{Lane, alert};
-use super::settings::{EspStructure, StackLayout};
+use super::finding::{Cause, Kind, Write};
+use super::registers::Lane;
+use super::settings::EspStructure;
 use super::shadow::Cell;
 use super::shape::Place;
 use super::site::{EspChange, Site, SiteId};
-use super::stacks::{LARGEST_STACK, Layout, StackId};
+
+use super::stacks::{LARGEST_STACK, SMALLEST_STACK, StackId};
 use super::step::Step;
 use super::tag::Tag;
 use crate::address::{Phys, Virt};
-use crate::debuginfo::{Pc, TypeId};
+use crate::debuginfo::Pc;
 use crate::machine::cpu::ESP;
-use crate::machine::observer::{Access, Direction, Event, View};
+use crate::machine::observer::{Event, View};
 use crate::semantics::Class;
 
-/// No kernel stack is smaller than this, so a smaller static object is none.
-const SMALLEST_STACK: u32 = 256;
-/// For how many accesses a masked `esp` without a control block is watched.
-const WATCHED_ACCESSES: u32 = 64;
 /// The size of the frame that an interrupt pushes within one ring, without an error code.
 const INTERRUPT_FRAME: u32 = 12;
-
-/// A masked `esp` that is no live control block. It is an error to read through it, but not to build one there.
-pub struct Unfounded {
-    finding: Finding,
-    start: u32,
-    len: u32,
-    accesses_left: u32,
-}
 
 /// A place in which `esp` has been saved.
 struct Slot {
@@ -46,7 +35,6 @@ pub struct SavedEsps {
     slots: FxHashMap<Phys, Slot>,
     /// The instructions that have switched to a stack above a control block.
     switches: FxHashSet<SiteId>,
-    unfounded: Option<Box<Unfounded>>,
 }
 
 impl Checker {
@@ -88,7 +76,9 @@ impl Checker {
             (EspChange::Adjust { fresh: true }, Some(origin)) if gained < LARGEST_STACK => {
                 // `enter` has pushed the frame pointer into the space.
                 let len = if site.writes_memory { gained.saturating_sub(4) } else { gained };
-                self.fill_virtual(stack_pointer(view), len, Cell { tag: Tag::UNSET, origin }, view);
+                for (at, len) in physical_ranges(stack_pointer(view), len, view) {
+                    self.shadow.fill(at, len, Cell { tag: Tag::UNSET, origin });
+                }
             }
             _ => {}
         }
@@ -126,7 +116,7 @@ impl Checker {
             _ if is_saved || self.stacks.find(new) == self.stacks.current => None,
             _ => self.slot_overwritten_with(new, view),
         };
-        tracing::trace!(pc = %site.pc.address, esp = %Virt(new), ?slot, is_saved, stack = ?self.stacks.find(new), "esp is loaded");
+        tracing::trace!(pc = %site.pc.address, esp = %Virt(new), ?slot, is_saved, "esp is loaded");
         let verdict = match self.settings.esp {
             EspStructure::Unchecked => None,
             _ if self.is_in_no_stack(site, new, slot.is_some(), view) => Some((Kind::EspInNoStack, Class::OtherType)),
@@ -193,55 +183,6 @@ impl Checker {
         in_small_object || expects_control_block && self.live_control_block(new, view).is_none()
     }
 
-    /// After an `and` that has made `result` of a copy of `esp`, to be used as a pointer to `ty`.
-    pub(super) fn check_mask(&mut self, site: &Site, ty: TypeId, mask: u32, result: u32, view: &View) {
-        let (esp, block_size) = (view.cpu.regs[ESP], mask.wrapping_neg());
-        let is_block = block_size.is_power_of_two() && block_size >= SMALLEST_STACK;
-        // This only aligns a buffer within the frame.
-        if block_size.is_power_of_two() && (!is_block || result != esp & mask) {
-            return;
-        }
-        let known = self.stacks.layouts.iter().position(|layout| layout.base == Some(ty));
-        let index = known.or_else(|| {
-            let layout = Layout::new(StackLayout { block_size, base: Some(ty) }, false, &self.program);
-            let plausible = is_block && self.program.scalar_kind(ty).is_none() && layout.control_size > 0;
-            plausible.then(|| self.stacks.layouts.push(layout)).map(|()| self.stacks.layouts.len() - 1)
-        });
-        let control = self.stacks.current.and_then(|id| self.stacks.get(id).control);
-        if index.is_some() && control.map(|(_, base)| base) == Some(result) {
-            return;
-        }
-        self.find_control_block(esp, view);
-        let layout = index.map(|index| &self.stacks.layouts[index]);
-        let live = layout.map_or(is_block, |layout| {
-            result % layout.block_size == 0 && (self.is_live(layout, result, view) || !layout.declared && is_block)
-        });
-        if !live && self.settings.esp != EspStructure::Unchecked {
-            let (pc, at) = (site.pc.address, Virt(result));
-            let finding = self.bare_finding(Kind::NoControlBlock, Class::OtherType, pc, at, Some((ty, at)), view);
-            let (start, len, accesses_left) = (result, self.program.size_of(ty), WATCHED_ACCESSES);
-            self.saved_esps.unfounded = Some(Box::new(Unfounded { finding, start, len, accesses_left }));
-            self.registers.alert |= alert::WATCHING;
-        }
-    }
-
-    /// Sees what becomes of a masked `esp` without a control block.
-    pub(super) fn watch_unfounded(&mut self, site: &Site, accesses: &[Access]) {
-        let Some(mut watched) = self.saved_esps.unfounded.take() else {
-            return self.registers.alert &= !alert::WATCHING;
-        };
-        let within = |access: &&Access| access.virt.0.wrapping_sub(watched.start) < watched.len;
-        let own_frame = site.typing.access.on_stack || site.uses.addresses & 1 << ESP != 0;
-        match accesses.iter().filter(|_| !own_frame).find(within) {
-            Some(access) if access.direction == Direction::Write => {}
-            Some(_) => self.add_finding(watched.finding),
-            None => {
-                watched.accesses_left -= u32::from(!accesses.is_empty());
-                self.saved_esps.unfounded = Some(watched).filter(|watched| watched.accesses_left > 0);
-            }
-        }
-    }
-
     /// Follows the processor into a handler and out of it.
     pub(super) fn follow_transfer(&mut self, event: Event, view: &View) {
         let esp = view.cpu.regs[ESP];
@@ -250,10 +191,10 @@ impl Checker {
                 if (INTERRUPT_FRAME..=INTERRUPT_FRAME + 4).contains(&from_esp.wrapping_sub(esp)) =>
             {
                 let slot = stack_pointer(view).plus(from_esp.wrapping_sub(esp) - INTERRUPT_FRAME);
-                if let (Some(phys), Some(eip)) = (view.translate(slot), view.read_u32(slot)) {
-                    if slot.left_in_page() >= 4 {
-                        self.enter_call(phys, Tag::INTERRUPTED, eip);
-                    }
+                if let (Some(phys), Some(eip)) = (view.translate(slot), view.read_u32(slot))
+                    && slot.left_in_page() >= 4
+                {
+                    self.enter_call(phys, Tag::INTERRUPTED, eip);
                 }
                 self.check_limit(from_pc, view);
                 // The first thread builds its control block beneath the stack that it already runs on.
@@ -277,13 +218,6 @@ impl Checker {
                 self.context = Context::default();
             }
             _ => self.stacks.limit = 0,
-        }
-    }
-
-    /// Sets the shadow of a range of virtual memory, as far as it is mapped.
-    pub(super) fn fill_virtual(&mut self, start: Virt, len: u32, cell: Cell, view: &View) {
-        for (phys, len) in physical_ranges(start, len, view) {
-            self.shadow.fill(phys, len, cell);
         }
     }
 

@@ -1,11 +1,12 @@
 //! Shadow memory, registers and stacks: turns accesses into findings. It knows no engine.
 //!
-//! An instruction is bound to a [`site`] once. When it runs, [`quick`] handles the accesses whose outcome is
+//! An instruction is [bound](bind) to a [`site`] once. When it runs, [`quick`] handles the accesses whose outcome is
 //! already known, and [`step`] the others: [`read`] asks [`decode`] whether the bytes decode and puts the answer in
 //! the [`registers`], [`write`] carries it back to the [`shadow`], and [`raise`] reports it when the value is used.
 
 mod allocators;
 mod arithmetic;
+mod bind;
 mod bits;
 mod calls;
 pub mod concrete;
@@ -18,6 +19,7 @@ mod globals;
 pub mod listener;
 mod loads;
 mod lookahead;
+mod masks;
 mod memo;
 mod observe;
 mod origin;
@@ -51,9 +53,7 @@ use crate::typing::Typing;
 use calls::Context;
 use finding::{Content, Finding, Thread, Write};
 use listener::Listener;
-use origin::Origin;
 use settings::Settings;
-use site::SiteId;
 
 /// Counts of the kernel's accesses. Call `Machine::settle` first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -100,6 +100,7 @@ pub struct Checker {
 
     stacks: stacks::Stacks,
     saved_esps: esp::SavedEsps,
+    unfounded: Option<Box<masks::Unfounded>>,
     allocators: allocators::Allocators,
     concrete: concrete::Concrete,
     findings: raise::Findings,
@@ -131,6 +132,7 @@ impl Checker {
             unfinished: None,
             stacks: stacks::Stacks::new(&settings.stacks, &program),
             saved_esps: esp::SavedEsps::default(),
+            unfounded: None,
             allocators: allocators::Allocators::new(&settings.allocators),
             concrete: concrete::Concrete::default(),
             findings: raise::Findings::default(),

@@ -262,11 +262,10 @@ impl Checker {
                 // An argument is a read of its own, which is the one that the callee's author can see.
                 load.recorded |= u16::from(shape.place == Place::Parameter && !shape.parts.is_empty()) << byte;
             }
-            (Some(lane), Place::Local | Place::Parameter) => {
-                if raw && shape.may_move || lane.tag == Tag::SAVED_ESP {
-                    load.lanes[byte] = lane;
-                }
+            (Some(lane), Place::Local | Place::Parameter) if raw && shape.may_move || lane.tag == Tag::SAVED_ESP => {
+                load.lanes[byte] = lane;
             }
+            (Some(_), Place::Local | Place::Parameter) => {}
             // `va_arg` reads an argument through a pointer.
             (Some(lane), Place::Object) if lane.is_ill_typed() && raw && usize::from(lane.width) == load.size => {
                 load.lanes[byte] = lane;

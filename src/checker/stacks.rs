@@ -16,6 +16,8 @@ use crate::machine::observer::View;
 /// creator made up, and later enters at the very top.
 const SLACK_ABOVE: u32 = 256;
 const SLACK_BELOW: u32 = 64;
+/// No kernel stack is smaller than this, so a smaller static object is none.
+pub const SMALLEST_STACK: u32 = 256;
 /// A step of `esp` beyond this size is no growth of one stack.
 pub const LARGEST_STACK: u32 = 16 << 20;
 /// Code that uses `esp` as a plain register would make stacks without end.
@@ -111,7 +113,7 @@ impl Stacks {
         let near = self.by_top.range(esp.saturating_sub(SLACK_ABOVE)..).take(3).map(|(_, &id)| id);
         let distance = |id: &StackId| {
             let stack = self.get(*id);
-            let (above, below) = (esp.saturating_sub(stack.high), (stack.low + 1).saturating_sub(esp));
+            let (above, below) = (esp.saturating_sub(stack.high), stack.low.saturating_add(1).saturating_sub(esp));
             let exact = stack.control.is_some();
             (above + below == 0 || !exact && above <= SLACK_ABOVE && below <= SLACK_BELOW).then_some(above + below)
         };
@@ -144,11 +146,9 @@ impl Checker {
     pub(super) fn enter_stack(&mut self, esp: u32, view: &View) {
         let found = self.stacks.find(esp).or_else(|| self.learn_stack(esp));
         let changed = found != self.stacks.current;
-        if changed {
-            if let Some(old) = std::mem::replace(&mut self.stacks.current, found) {
-                self.stacks.get_mut(old).context = self.context;
-                self.context = found.map_or(Context::default(), |id| self.stacks.get(id).context);
-            }
+        if let Some(old) = std::mem::replace(&mut self.stacks.current, found).filter(|_| changed) {
+            self.stacks.get_mut(old).context = self.context;
+            self.context = found.map_or(Context::default(), |id| self.stacks.get(id).context);
         }
         self.stacks.reached(esp);
         self.find_control_block(esp, view);
@@ -193,9 +193,7 @@ impl Checker {
             self.stacks.get_mut(id).thread.name = self.name_stack(base, ty);
         }
         // A stack that has already overflowed was reported when it did.
-        if esp >= base + control_size {
-            self.stacks.limit = base + control_size;
-        }
+        self.stacks.limit = base.checked_add(control_size).filter(|&limit| esp >= limit).unwrap_or(0);
     }
 
     pub(super) fn live_control_block(&self, esp: u32, view: &View) -> Option<(usize, u32)> {

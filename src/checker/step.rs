@@ -4,7 +4,6 @@ use iced_x86::Instruction;
 
 use super::Checker;
 use super::bits::condition;
-use super::calls::Context;
 use super::finding::Use;
 use super::flow::{Flow, Operand};
 use super::loads::Load;
@@ -218,7 +217,7 @@ impl Checker {
             let lanes = self.get(step, Operand::Memory);
             self.use_lanes(step.site, &lanes, Use::Address, step.view);
         }
-        self.context = saved.unwrap_or(Context::default());
+        self.context = saved.unwrap_or_default();
     }
 
     /// `pusha` and `popa`, whose block holds the registers from the last to the first.

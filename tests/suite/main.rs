@@ -22,4 +22,5 @@ mod stacks;
 mod structures;
 mod terminal;
 mod trace;
+mod wild_code;
 mod witnesses;

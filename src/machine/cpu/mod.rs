@@ -166,11 +166,6 @@ impl Cpu {
     fn merge(&mut self, register: usize, mask: u32, value: u32) {
         self.regs[register] = self.regs[register] & !mask | value & mask;
     }
-
-    /// Adds to the stack pointer, which is `sp` alone in a 16-bit stack segment.
-    fn move_stack(&mut self, bytes: u32) {
-        self.merge(ESP, self.segments[SS].pointer_mask(), self.regs[ESP].wrapping_add(bytes));
-    }
 }
 
 /// The mask of a value of 1, 2 or 4 bytes.
