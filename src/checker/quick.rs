@@ -16,17 +16,13 @@ use super::site::SiteId;
 use super::tag::{IRREGULAR, TETHERED, Tag, pack, unpack};
 use crate::address::Phys;
 use crate::machine::observer::Effort;
+use crate::machine::rarely;
 
 /// One tag on each of `size` bytes.
 #[inline(always)]
 fn repeated(tag: Tag, size: u32) -> u64 {
     tag.splat() >> (64 - 16 * size)
 }
-
-/// Tells the compiler to lay out the branch that calls it out of the way.
-#[cold]
-#[inline(always)]
-fn rarely() {}
 
 /// Where the tags and origins of up to four bytes go, and how hard to try.
 #[derive(Clone, Copy)]
@@ -244,17 +240,15 @@ impl Checker {
         let tags = lanes.map(|lane| lane.tag);
         if pack(&tags[..size]) == repeated(Tag::PLAIN, word.size) {
             // A fill must first save the bound bytes that it covers.
-            return !(self.has_bound_copies && site.bulk)
-                && self
-                    .store_origin_of(site, word.effort)
-                    .is_some_and(|origin| self.put_step(site, word, site.writes, origin));
+            let Some(origin) = self.store_origin_of(site, word.effort) else { return false };
+            return !(self.has_bound_copies && site.bulk) && self.put_step(site, word, site.writes, origin);
         }
         let is_one_load = lanes[..size].iter().all(|lane| usize::from(lane.width) == size);
         match site.carry {
             Carry::Copy(_) if is_one_load => self.put_copy(site, word, tags),
             Carry::Blur(_) if is_one_load => {
-                let origin = self.recent_origin(site.id, true, word.effort);
-                origin.is_some_and(|origin| self.put_word(word, Tag::ANY.splat(), [origin; 4]))
+                let Some(origin) = self.recent_origin(site.id, true, word.effort) else { return false };
+                self.put_word(word, Tag::ANY.splat(), [origin; 4])
             }
             Carry::Hold(_) if word.effort == Effort::Full => {
                 let held = lanes.map(|lane| (!lane.is_plain()).then(|| pack_lane(&lane)));
@@ -354,10 +348,14 @@ impl Checker {
             return true;
         }
         // After a refusal halfway, the words that were written are written again in the same way.
-        let word = |index| Word { at: at.plus(4 * index), size: 4, effort };
-        (at.0 | len).is_multiple_of(4)
-            && (len as usize) < CHUNK
-            && (0..len / 4).all(|index| self.put_word(word(index), Tag::UNSET.splat(), [site.origin; 4]))
+        let mut done = 0;
+        while done < len && (at.0 | len).is_multiple_of(4) && (len as usize) < CHUNK {
+            if !self.put_word(Word { at: at.plus(done), size: 4, effort }, Tag::UNSET.splat(), [site.origin; 4]) {
+                break;
+            }
+            done += 4;
+        }
+        done == len
     }
 
     #[inline(always)]

@@ -15,6 +15,11 @@ use engine::{Runner, Watchpoint};
 use observer::{Observer, View};
 use ram::Ram;
 
+/// Tells the compiler to lay out the branch that calls it out of the way.
+#[cold]
+#[inline(always)]
+pub fn rarely() {}
+
 /// What executes the guest's ordinary instructions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Engine {

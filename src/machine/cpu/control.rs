@@ -10,6 +10,7 @@ use super::{CR0_ET, CR0_PE, CR0_PG, CR0_WP, CR4_DE, DR6_ONES, DR7_ONES};
 const CYCLES_PER_TICK: u64 = 20;
 
 const TIME_STAMP_COUNTER: u32 = 0x10;
+const MICROCODE_REVISION: u32 = 0x8b;
 const SYSENTER_CS: u32 = 0x174;
 const SYSENTER_ESP: u32 = 0x175;
 const SYSENTER_EIP: u32 = 0x176;
@@ -50,6 +51,7 @@ fn value_at_reset(index: u32) -> u64 {
     match index {
         PAT => 0x0007_0406_0007_0406,
         MISC_ENABLE => 1,
+        MICROCODE_REVISION => 1 << 32,
         PERF_STATUS => 4 << 40 | 1000,
         _ => 0,
     }

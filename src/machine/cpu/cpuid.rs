@@ -5,6 +5,7 @@ const FIRST_EXTENDED_LEAF: u32 = 0x8000_0000;
 const FIRST_BRAND_LEAF: u32 = 0x8000_0002;
 const LAST_BRAND_LEAF: u32 = 0x8000_0004;
 const HYPERVISOR_LEAF: u32 = 0x4000_0000;
+const LAST_HYPERVISOR_LEAF: u32 = 0x4000_0001;
 
 /// Family 6, model 6, stepping 3.
 const SIGNATURE: u32 = 0x663;
@@ -34,8 +35,8 @@ pub fn answer(leaf: u32, subleaf: u32) -> [u32; 4] {
         0 => with_vendor(HIGHEST_BASIC_LEAF),
         1 => [SIGNATURE, LINE_SIZE, FEATURES_ECX, FEATURES_EDX],
         2 => CACHE_DESCRIPTORS,
-        3 => [0; 4],
-        HYPERVISOR_LEAF => [HYPERVISOR_LEAF, word(HYPERVISOR, 0), word(HYPERVISOR, 1), word(HYPERVISOR, 2)],
+        3 | LAST_HYPERVISOR_LEAF => [0; 4],
+        HYPERVISOR_LEAF => [LAST_HYPERVISOR_LEAF, word(HYPERVISOR, 0), word(HYPERVISOR, 1), word(HYPERVISOR, 2)],
         FIRST_EXTENDED_LEAF => with_vendor(LAST_BRAND_LEAF),
         0x8000_0001 => [SIGNATURE, 0, 0, 0],
         FIRST_BRAND_LEAF..=LAST_BRAND_LEAF => [0, 1, 2, 3].map(|at| word(BRAND, (leaf - FIRST_BRAND_LEAF) * 4 + at)),

@@ -10,6 +10,7 @@ use memmap2::MmapMut;
 use super::Cpu;
 use super::paging::{Intent, Mapping};
 use crate::address::{PAGE_SIZE, Phys, Virt};
+use crate::machine::rarely;
 
 const PAGES: usize = 1 << 20;
 /// The pages of the largest page size.
@@ -35,6 +36,21 @@ impl Right {
     #[inline]
     pub const fn in_memory(self) -> Self {
         Self(self.0 << 6)
+    }
+}
+
+/// The entry that one instruction found last. Most find the same each time, or one with the same distance, and
+/// the host can then go on to the access while it is still fetching the entry to compare.
+#[derive(Clone, Copy)]
+pub struct Guess {
+    entry: u32,
+    distance: u32,
+}
+
+impl Default for Guess {
+    /// It matches no entry, as none has all bits set.
+    fn default() -> Self {
+        Self { entry: u32::MAX, distance: 0 }
     }
 }
 
@@ -68,6 +84,17 @@ impl Tlb {
     pub fn lookup(&self, at: Virt, right: Right) -> Option<Phys> {
         let entry = self.entry(at.0 / PAGE_SIZE);
         (entry & right.0 != 0).then_some(Phys(at.0.wrapping_add(entry & DISTANCE)))
+    }
+
+    /// The same as `lookup`. A guess must always be used with the same right.
+    #[inline(always)]
+    pub fn lookup_guessing(&self, at: Virt, right: Right, guess: &mut Guess) -> Option<Phys> {
+        let entry = self.entry(at.0 / PAGE_SIZE);
+        if entry != guess.entry {
+            rarely();
+            *guess = (entry & right.0 != 0).then_some(Guess { entry, distance: entry })?;
+        }
+        Some(Phys(at.0.wrapping_add(guess.distance & DISTANCE)))
     }
 
     /// Changes whenever an earlier answer to a fetch may have stopped being true.

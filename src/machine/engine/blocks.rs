@@ -8,7 +8,7 @@ use std::ptr::NonNull;
 
 use rustc_hash::FxHashMap;
 
-use super::fast::{Args, Handler, Staged};
+use super::fast::{Args, Handler, Pages, Staged};
 use crate::address::{PAGE_SIZE, Phys, Virt};
 use crate::machine::cpu::decode::{Decoded, Mode};
 use crate::machine::cpu::{CS, Cpu};
@@ -56,6 +56,7 @@ pub struct Op<O: Observer> {
     pub may_link: bool,
     /// It suits `Observer::compute`.
     pub computes: bool,
+    pub pages: Pages,
     pub link: Option<NonNull<Self>>,
     /// Only the end mark has none of these two.
     pub site: Option<O::Site>,

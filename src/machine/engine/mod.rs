@@ -41,7 +41,7 @@ pub struct Runner<O: Observer> {
     stops: VecDeque<Stop>,
     pub blocks: Blocks<O>,
     pub debugger: Debugger,
-    quick: fast::State,
+    quick: fast::State<O>,
     reference: Reference,
 }
 
@@ -56,7 +56,7 @@ impl<O: Observer> Runner<O> {
             stops: VecDeque::new(),
             blocks: Blocks::new(),
             debugger: Debugger::default(),
-            quick: fast::State::default(),
+            quick: fast::State::new(),
             reference: Reference::new()?,
         })
     }

@@ -4,7 +4,7 @@ use crate::address::{PAGE_SIZE, Phys, Virt};
 use crate::machine::Machine;
 use crate::machine::cpu::Cpu;
 use crate::machine::cpu::paging::Intent;
-use crate::machine::cpu::tlb::Right;
+use crate::machine::cpu::tlb::{Guess, Right};
 use crate::machine::observer::{Effort, Observer};
 
 /// An offset in a segment. Without a segment, it is known to be flat.
@@ -39,6 +39,14 @@ pub trait Bus {
 pub struct Quick<'a, O: Observer, const EAGER: bool> {
     pub machine: &'a mut Machine<O>,
     pub site: &'a mut O::Site,
+    pub pages: &'a mut Pages,
+}
+
+/// What an op expects of the TLB for its read and for its write. Its ring, and so its rights, never change.
+#[derive(Default)]
+pub struct Pages {
+    read: Guess,
+    write: Guess,
 }
 
 /// `SIZE` bytes that are all memory.
@@ -66,11 +74,13 @@ impl<O: Observer, const EAGER: bool> Quick<'_, O, EAGER> {
 
     /// An aligned value cannot cross a page or anything else, which spares the tests for it.
     #[inline(always)]
-    fn find_value<const SIZE: u32>(&self, at: Address, right: Right) -> Option<Phys> {
+    fn find_value<const SIZE: u32>(&mut self, at: Address, write: bool) -> Option<Phys> {
+        let (state, tlb) = (&self.machine.runner.quick, &self.machine.internals.tlb);
+        let (right, guess) =
+            if write { (state.write, &mut self.pages.write) } else { (state.read, &mut self.pages.read) };
         match at.segment {
-            None if EAGER => {
-                at.offset.is_multiple_of(SIZE).then(|| self.machine.internals.tlb.lookup(Virt(at.offset), right))?
-            }
+            None if EAGER && !at.offset.is_multiple_of(SIZE) => None,
+            None if EAGER => tlb.lookup_guessing(Virt(at.offset), right, guess),
             _ => self.find(at, SIZE, right),
         }
     }
@@ -112,13 +122,13 @@ impl<O: Observer, const EAGER: bool> Quick<'_, O, EAGER> {
     }
 
     #[inline(always)]
-    fn readable<const SIZE: u32>(&self, at: Address) -> Option<Place<SIZE>> {
-        self.find_value::<SIZE>(at, self.machine.runner.quick.read).map(Place)
+    fn readable<const SIZE: u32>(&mut self, at: Address) -> Option<Place<SIZE>> {
+        self.find_value::<SIZE>(at, false).map(Place)
     }
 
     #[inline(always)]
-    fn writable<const SIZE: u32>(&self, at: Address) -> Option<Place<SIZE>> {
-        let phys = self.find_value::<SIZE>(at, self.machine.runner.quick.write)?;
+    fn writable<const SIZE: u32>(&mut self, at: Address) -> Option<Place<SIZE>> {
+        let phys = self.find_value::<SIZE>(at, true)?;
         (!self.machine.internals.code.is_near_code(phys)).then_some(Place(phys))
     }
 

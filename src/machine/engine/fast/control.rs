@@ -1,6 +1,6 @@
 //! The ops that steer: jumps, calls, returns, and those that set a flag.
 
-use super::Flow::{Branch, Jump, Next};
+use super::Flow::{self, Branch, Jump, Next};
 use super::data::top;
 use super::operand::{Form, Source, op};
 use crate::machine::cpu::flags::{DF, IF};
@@ -53,7 +53,7 @@ op! {
         let (target, top) = (S::read::<4>(bus, args)?, top::<F>(bus.cpu(), 4));
         bus.call(top, args.displacement)?;
         bus.cpu().regs[ESP] = top.offset;
-        Some(if DIRECT { Branch } else { Jump(target) })
+        Some(if DIRECT { Flow::Call } else { Flow::CallTo(target) })
     }
 }
 
@@ -64,7 +64,7 @@ op! {
         let top = top::<F>(bus.cpu(), 0);
         let target = bus.ret(top)?;
         bus.cpu().regs[ESP] = top.offset.wrapping_add(if RELEASES { 4 + args.immediate } else { 4 });
-        Some(Jump(target))
+        Some(Flow::Return(target))
     }
 }
 

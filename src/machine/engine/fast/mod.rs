@@ -24,6 +24,7 @@ use crate::machine::cpu::paging::Intent;
 use crate::machine::cpu::processor::Processor;
 use crate::machine::cpu::tlb::Right;
 use crate::machine::observer::{Access, Direction, Observer};
+pub use bus::Pages;
 use bus::{Bus, Quick, Stage};
 pub use choose::{Choice, choose};
 pub use operand::Args;
@@ -42,13 +43,25 @@ pub type Handler<O> = unsafe fn(&mut Machine<O>, NonNull<Op<O>>) -> Exit<O>;
 /// An instruction's effect on the general path, where its operands have been located already.
 pub type Staged = fn(&mut Stage, &Args) -> Option<Flow>;
 
-#[derive(Default)]
-pub struct State {
+/// How many calls deep returns are foreseen.
+const RETURNS: usize = 16;
+
+pub struct State<O: Observer> {
     /// The instructions that may still run, counted at the start of the current block.
     budget: i64,
     /// What the current ring needs of a TLB entry.
     read: Right,
     write: Right,
+    /// The end marks after the calls that have not returned since `run_quickly` began, as a ring. They let
+    /// the host start on the caller's next ops while the return address is still on its way.
+    returns: [Option<NonNull<Op<O>>>; RETURNS],
+    depth: usize,
+}
+
+impl<O: Observer> State<O> {
+    pub fn new() -> Self {
+        Self { budget: 0, read: Right::default(), write: Right::default(), returns: [None; RETURNS], depth: 0 }
+    }
 }
 
 /// Where execution goes on.
@@ -58,6 +71,10 @@ pub enum Flow {
     /// At `Args::immediate`.
     Branch,
     Jump(u32),
+    /// The same two for a call, whose op ends its block.
+    Call,
+    CallTo(u32),
+    Return(u32),
 }
 
 /// What an instruction does, written once for both paths.
@@ -83,7 +100,9 @@ impl<O: Observer> Machine<O> {
         // SAFETY: `op` is live, and so is every op that a handler goes on to or returns.
         unsafe {
             let budget = room + i64::from(op.as_ref().through - 1);
-            self.runner.quick = State { budget, read: right(Intent::Read), write: right(Intent::Write) };
+            let state = &mut self.runner.quick;
+            (state.budget, state.depth, state.read, state.write) =
+                (budget, 0, right(Intent::Read), right(Intent::Write));
             let exit = dispatch(self, op);
             if let Some(Op { through, detail: Some(detail), .. }) = exit.map(|op| op.as_ref()) {
                 self.runner.quick.budget -= i64::from(through - 1);
@@ -114,8 +133,8 @@ pub fn run_staged(
     }
     processor.cpu.eip = match flow {
         Flow::Next => decoded.instruction.next_ip32(),
-        Flow::Branch => args.immediate,
-        Flow::Jump(target) => target,
+        Flow::Branch | Flow::Call => args.immediate,
+        Flow::Jump(target) | Flow::CallTo(target) | Flow::Return(target) => target,
     };
     Ok(())
 }
@@ -214,18 +233,18 @@ unsafe fn attempt<O: Observer, S: Semantics, const FIRST: bool>(
 ) -> Exit<O> {
     // SAFETY: see above. An instruction has a site.
     unsafe {
-        let Op { interest, args, site, .. } = op.as_mut();
+        let Op { interest, args, site, pages, .. } = op.as_mut();
         if FIRST && machine.observer.alert() & *interest != 0 {
             return alerted(machine, op);
         }
         let site = site.as_mut().unwrap_unchecked();
         if const { FIRST && S::EAGER } {
-            match S::run(&mut Quick::<O, true> { machine, site }, args) {
+            match S::run(&mut Quick::<O, true> { machine, site, pages }, args) {
                 Some(flow) => then(machine, flow),
                 None => retry::<O, S>(machine, op),
             }
         } else {
-            match S::run(&mut Quick::<O, false> { machine, site }, args) {
+            match S::run(&mut Quick::<O, false> { machine, site, pages }, args) {
                 Some(flow) => then(machine, flow),
                 None => give_up(op),
             }
@@ -257,23 +276,50 @@ unsafe fn alerted<O: Observer>(machine: &mut Machine<O>, mut op: NonNull<Op<O>>)
 unsafe fn follow<O: Observer>(machine: &mut Machine<O>, op: NonNull<Op<O>>, flow: Flow) -> Exit<O> {
     // SAFETY: see above.
     unsafe {
+        let state = &mut machine.runner.quick;
+        if matches!(flow, Flow::Call | Flow::CallTo(_)) {
+            state.returns[state.depth % RETURNS] = Some(op.add(1));
+            state.depth += 1;
+        }
         match flow {
             Flow::Next => dispatch(machine, op.add(1)),
-            Flow::Branch => branch(machine, op),
-            Flow::Jump(target) => match spend(machine, op).then(|| machine.runner.blocks.jump(target)).flatten() {
-                Some(first) => dispatch(machine, first),
-                None => leave(machine, target),
-            },
+            Flow::Branch | Flow::Call => branch(machine, op),
+            Flow::Return(target) if state.depth > 0 => {
+                state.depth -= 1;
+                match state.returns[state.depth % RETURNS] {
+                    Some(mark) if mark.as_ref().args.immediate == target => follow_link(machine, op, mark),
+                    _ => jump(machine, op, target),
+                }
+            }
+            Flow::Jump(target) | Flow::CallTo(target) | Flow::Return(target) => jump(machine, op, target),
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn jump<O: Observer>(machine: &mut Machine<O>, op: NonNull<Op<O>>, target: u32) -> Exit<O> {
+    // SAFETY: see above.
+    unsafe {
+        match spend(machine, op).then(|| machine.runner.blocks.jump(target)).flatten() {
+            Some(first) => dispatch(machine, first),
+            None => leave(machine, target),
         }
     }
 }
 
 /// Goes to the op's direct target. It is also the handler of a block's end mark.
 #[inline(always)]
-unsafe fn branch<O: Observer>(machine: &mut Machine<O>, mut op: NonNull<Op<O>>) -> Exit<O> {
+unsafe fn branch<O: Observer>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
+    // SAFETY: see above.
+    unsafe { follow_link(machine, op, op) }
+}
+
+/// Leaves a block after `last`, for the direct target of `op`.
+#[inline(always)]
+unsafe fn follow_link<O: Observer>(machine: &mut Machine<O>, last: NonNull<Op<O>>, mut op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
     unsafe {
-        let may_go_on = spend(machine, op);
+        let may_go_on = spend(machine, last);
         let op = op.as_mut();
         if may_go_on {
             if let Some(first) = op.link {

@@ -24,8 +24,8 @@ fn unclaimed_ports_and_addresses_read_as_ones() {
 }
 
 #[test]
-fn the_time_stamp_counter_counts_instructions() {
-    assert_eq!(emitted("rdtsc; mov ebx, eax; nop; rdtsc; sub eax, ebx; emit eax"), [3]);
+fn the_time_stamp_counter_counts_twenty_cycles_for_each_instruction() {
+    assert_eq!(emitted("rdtsc; mov ebx, eax; nop; rdtsc; sub eax, ebx; emit eax"), [3 * 20]);
     assert_eq!(emitted("set_bits cr4, 4; to_ring3; rdtsc"), [13, 0]);
 }
 
