@@ -20,8 +20,11 @@ const HOOKED: &str = "--hooked-unicorn";
 const SLOW_FRACTION: u32 = 20;
 /// What QEMU exits with when the guest writes 0 to the exit port.
 const QEMU_SUCCESS: i32 = 1;
+const HIT_LIMIT: i32 = 3;
 const COMPILE: &str = "-m32 -march=i686 -O2 -g -ffreestanding -fno-pic -fno-stack-protector -fno-strict-aliasing \
                        -nostdlib -static -Wl,-z,noexecstack,--build-id=none,--no-warn-rwx-segments -Itests/cases/support";
+
+type Workload = fn(&mut Bench);
 
 fn main() -> ExitCode {
     let args: Vec<_> = env::args().skip(1).filter(|arg| arg != "--bench").collect();
@@ -33,7 +36,7 @@ fn main() -> ExitCode {
     }
     let folder = tempfile::tempdir().expect("a temporary folder");
     let mut bench = Bench { table: Table::default(), folder: folder.path().to_owned() };
-    let workloads: [(&str, fn(&mut Bench)); 6] = [
+    let workloads: [(&str, Workload); 6] = [
         ("scheduler", Bench::scheduler),
         ("copy", |bench| _ = bench.program("copy", 200_000)),
         ("ipc", Bench::ipc),
@@ -164,8 +167,10 @@ impl Bench {
         let Some(image) = kernel_from("TYSEM_GNUMACH", "GNU Mach") else { return };
         let image = text(&image);
         self.table.begin("GNU Mach, start-up");
-        let to_banner = tysem(&["run", &image, "--append", "console=com0", "--until", "GNU Mach"]);
-        let ours = self.table.row("tysem, to the kernel's first line", Job::exiting(to_banner, 0), 1, None);
+        let run = |end: &[&str]| tysem(&[&["run", &image, "--append", "console=com0"], end].concat());
+        let start = Job::exiting(run(&["--max-instructions", "100000"]), HIT_LIMIT);
+        let ours = self.table.row("tysem, 100000 instructions", start, 1, None);
+        self.table.row("tysem, to the kernel's first line", Job::exiting(run(&["--until", "GNU Mach"]), 0), 1, ours);
         let gdb = command("gdb", &["-nx", "-batch", "-ex", "ptype struct thread", &image]);
         let theirs = self.table.row("gdb, printing one type", Job::exiting(gdb, 0), 1, ours);
         self.table.time_ratio("start-up on GNU Mach, against gdb", ours, theirs);

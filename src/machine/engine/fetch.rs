@@ -13,7 +13,7 @@ use crate::machine::cpu::paging::Intent;
 use crate::machine::observer::{Code, Observer};
 use crate::machine::{Engine, Machine, Stop};
 
-/// Past this many ops the cache starts afresh. That is some 250 MiB, and more code than a kernel has.
+/// Past this many ops the cache starts afresh. That is some 300 MiB, and more code than a kernel has.
 const MOST_OPS: usize = 1 << 20;
 
 /// Why there is no instruction to run.
@@ -87,6 +87,7 @@ impl<O: Observer> Machine<O> {
     }
 
     fn add_block(&mut self, key: Key) -> Result<(), Miss> {
+        tracing::trace!(pc = %self.cpu.pc(), "new block");
         let mut factory = InstructionInfoFactory::new();
         let (mut eip, mut used) = (key.eip, 0);
         let mut code = Vec::new();
