@@ -161,9 +161,11 @@ impl Checker {
             && site.typing.access.object.is_none_or(|(ty, _)| self.program.scalar_kind(ty).is_some());
         let is_single_movs = site.flow == Flow::CopyString && !code.instruction.has_rep_prefix();
         read.walks = (is_integer && through_plain_pointer || is_single_movs) && lookahead::is_in_short_loop(code, view);
-        read.assigns_integer =
-            fate == Fate::Stored && read.size == 4 && is_integer && statements::is_straight(site.pc, &self.program);
         let untyped = read.parts.is_empty() && site.typing.access.parts.iter().all(|part| !part.bit_field);
+        read.assigns_integer = fate == Fate::Stored
+            && read.size == 4
+            && (is_integer || untyped)
+            && statements::is_straight(site.pc, &self.program);
         site.feeds_esp = fate == Fate::Esp && !site.typing.stays_in_frame && site.typing.access.parts.len() <= 1;
         read.may_move = fate != Fate::Consumed && (read.may_move || untyped || read.parts.iter().any(|part| part.raw));
     }

@@ -283,7 +283,7 @@ impl Checker {
             (_, Place::Bulk) => Self::move_on(byte, load),
             // Without a type, a single byte is still a step of a copy. Of a word, nothing can be said.
             (_, Place::Object) if shape.parts.is_empty() && load.size == 1 => Self::move_on(byte, load),
-            (_, Place::Object) if shape.parts.is_empty() => {
+            (_, Place::Object) if shape.parts.is_empty() && !(shape.assigns_integer && tag.is_foreign()) => {
                 load.lanes[byte] = Lane::in_transit(Tag::ANY, load.size as u8);
             }
             _ => {}

@@ -1,23 +1,22 @@
-//! Other people's kernels boot as far as `docs/machine.md` says.
+//! Other people's kernels boot as far as `docs/machine.md` says, with no finding under their configurations.
 //!
 //! Debian's come from `tests/fetch-debian-kernels`. For the others, an environment variable names
 //! the user's own build.
 
 use std::path::{Path, PathBuf};
 
-use crate::support::{Guest, Outcome, assert_contains, file_from};
+use crate::support::{Guest, Outcome, assert_contains, file_from, say_skipped};
 
 /// A file of a Debian package, either unpacked by the script or installed.
 fn debian(path: &str) -> Option<PathBuf> {
     let unpacked = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/debian-kernels");
     let found = [unpacked, "/".into()].into_iter().map(|root| root.join(path)).find(|file| file.exists());
     if found.is_none() {
-        eprintln!("skipped: /{path} is missing; run tests/fetch-debian-kernels");
+        say_skipped(&format!("/{path} is missing; run tests/fetch-debian-kernels"));
     }
     found
 }
 
-/// Findings are no concern here, so the tests look at the console and at how the run ended.
 fn boot(files: &[(&str, &Path)], args: &[&str]) -> Outcome {
     let folder = Guest::without_image();
     let mut run = folder.tysem(&["run"]).args(args).with_report();
@@ -28,8 +27,9 @@ fn boot(files: &[(&str, &Path)], args: &[&str]) -> Outcome {
 }
 
 #[track_caller]
-fn assert_reaches(files: &[(&str, &Path)], args: &[&str], text: &str) -> String {
-    let outcome = boot(files, &[args, &["--until", text]].concat());
+fn assert_reaches(kernel: &str, files: &[(&str, &Path)], args: &[&str], text: &str) -> String {
+    let config = format!("{}/configs/{kernel}.toml", env!("CARGO_MANIFEST_DIR"));
+    let outcome = boot(files, &[args, &["--until", text, "--config", &config]].concat()).with_status(0);
     assert_eq!(outcome.reason(), "until", "{}\n{}", outcome.stdout, outcome.stderr);
     outcome.stdout
 }
@@ -52,7 +52,7 @@ fn grub_invaders_draws_its_screen() {
 #[test]
 fn gnu_mach_misses_its_bootstrap_code() {
     let Some(image) = debian("boot/gnumach-1.8-486-dbg.gz") else { return };
-    let console = assert_reaches(&[("", &image)], &["--append", "console=com0"], "No bootstrap code");
+    let console = assert_reaches("gnumach", &[("", &image)], &["--append", "console=com0"], "No bootstrap code");
     assert_contains(&console, "Intel 82371 PIIX3");
 }
 
@@ -63,22 +63,36 @@ fn xv6_passes_usertests_from_memory_and_from_disks() {
         ["kernelmemfs", "xv6.img", "fs.img", "kernel"].map(|name| build.join(name));
     let from_disks = [("--disk", &*boot_disk), ("--disk", &file_system), ("--symbols", &symbols)];
     for files in [&[("", &*in_memory)][..], &from_disks] {
-        let console = assert_reaches(files, &["--on", "$ ", "usertests"], "ALL TESTS PASSED");
+        let console = assert_reaches("xv6", files, &["--on", "$ ", "usertests"], "ALL TESTS PASSED");
         assert!(!console.contains("FAILED"), "{console}");
     }
 }
 
 #[test]
 fn pintos_runs_alarm_multiple() {
-    let Some(disk) = file_from("TYSEM_PINTOS_ALARM_DISK") else { return };
-    let console = assert_reaches(&[("--disk", &disk)], &["--memory", "4M"], "(alarm-multiple) end");
+    let (Some(disk), Some(kernel)) = (file_from("TYSEM_PINTOS_ALARM_DISK"), file_from("TYSEM_PINTOS_THREADS")) else {
+        return;
+    };
+    let console = assert_reaches(
+        "pintos",
+        &[("--disk", &disk), ("--symbols", &kernel)],
+        &["--memory", "4M"],
+        "(alarm-multiple) end",
+    );
     assert_eq!(console.matches(", product=").count(), 35);
 }
 
 #[test]
 fn pintos_formats_its_file_system() {
-    let Some(disk) = file_from("TYSEM_PINTOS_FORMAT_DISK") else { return };
-    assert_reaches(&[("--disk", &disk)], &["--memory", "4M"], "Formatting file system...done.");
+    let (Some(disk), Some(kernel)) = (file_from("TYSEM_PINTOS_FORMAT_DISK"), file_from("TYSEM_PINTOS_USERPROG")) else {
+        return;
+    };
+    assert_reaches(
+        "pintos",
+        &[("--disk", &disk), ("--symbols", &kernel)],
+        &["--memory", "4M"],
+        "Formatting file system...done.",
+    );
 }
 
 #[test]
@@ -87,12 +101,18 @@ fn pistachio_runs_pingpong() {
         return;
     };
     let [kickstart, sigma0, pingpong] = ["kickstart", "sigma0", "pingpong"].map(|name| programs.join(name));
-    let files = [("", &*kickstart), ("--module", &kernel), ("--module", &sigma0), ("--module", &pingpong)];
-    assert_reaches(&files, &["--on", "SQLite table", "1"], "IPC (63 MRs)");
+    let files = [
+        ("", &*kickstart),
+        ("--module", &kernel),
+        ("--module", &sigma0),
+        ("--module", &pingpong),
+        ("--symbols", &kernel),
+    ];
+    assert_reaches("pistachio", &files, &["--on", "SQLite table", "1"], "IPC (63 MRs)");
 }
 
 #[test]
 fn nova_initialises() {
     let Some(image) = file_from("TYSEM_NOVA") else { return };
-    assert_reaches(&[("", &image)], &["--append", "serial"], "No ELF");
+    assert_reaches("nova", &[("", &image)], &["--append", "serial"], "No ELF");
 }

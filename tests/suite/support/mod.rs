@@ -6,6 +6,7 @@ pub mod sources;
 
 use std::env;
 use std::fs;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 pub use command::{Outcome, Running, Tysem};
@@ -15,9 +16,15 @@ pub use guest::{Build, Guest};
 pub fn file_from(variable: &str) -> Option<PathBuf> {
     let path = env::var_os(variable).map(PathBuf::from);
     if path.is_none() {
-        eprintln!("skipped: {variable} is not set");
+        say_skipped(&format!("{variable} is not set"));
     }
     path
+}
+
+/// Writes past the test harness, which hides what a passing test prints.
+pub fn say_skipped(reason: &str) {
+    let test = std::thread::current();
+    writeln!(io::stderr(), "skipped {}: {reason}", test.name().unwrap_or("a test")).unwrap();
 }
 
 pub fn fixture(name: &str) -> PathBuf {
