@@ -11,7 +11,7 @@ use super::origin::{Deed, Record};
 use super::quick_site::QuickSite;
 use super::registers::{Gpr, WIDEST};
 use super::routines::Routine;
-use super::shape::{Place, Shape};
+use super::shape::{Place, Shape, retype_off_by_one};
 use super::site::{EspChange, ShapeId, Site};
 use super::statements;
 use super::tag::Tag;
@@ -94,6 +94,9 @@ impl Checker {
     }
 
     fn shape_operands(&mut self, site: &mut Site, instruction: &Instruction) {
+        if matches!(site.flow, Flow::Move { to: Operand::Memory, size: 1, .. }) {
+            retype_off_by_one(&mut site.typing.access, &self.program);
+        }
         let access = &site.typing.access;
         let explicit = (0..instruction.op_count()).any(|operand| instruction.op_kind(operand) == OpKind::Memory);
         let pushed = instruction.stack_pointer_increment();
@@ -118,7 +121,7 @@ impl Checker {
             routine => routine,
         };
         let in_bulk = matches!(site.flow, Flow::CopyString | Flow::FillString(_));
-        let mut operand = match routine {
+        let operand = match routine {
             _ if in_bulk => Shape::bulk(size, Tag::FILL),
             Some(Routine::Fill) if is_move => Shape::bulk(size, Tag::FILL),
             // A copy routine computes a word when it shifts misaligned ones together.
@@ -128,9 +131,7 @@ impl Checker {
             _ if is_slot && access.parts.is_empty() && access.object.is_none() => Shape::untyped(size, Place::Local),
             _ => Shape::of(access, size, self.assumes(Assumption::Union), &self.program, &mut self.tags),
         };
-        if is_move && size == 1 && site.writes_memory && pushed == 0 {
-            operand.mark_off_by_one(access, &self.program, &mut self.tags);
-        }
+
         let typed = operand.place == Place::Bulk || !access.parts.is_empty();
         site.typed_accesses = if in_bulk { site.accesses } else { typed.into() };
         site.is_data = site.typing.compiled && !on_stack && !in_bulk;

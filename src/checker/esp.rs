@@ -82,7 +82,8 @@ impl Checker {
             }
             _ => {}
         }
-        if self.stacks.current.is_none() || old.abs_diff(new) >= LARGEST_STACK {
+        let is_adjusted = site.always && site.esp != EspChange::None;
+        if is_adjusted && (self.stacks.current.is_none() || old.abs_diff(new) >= LARGEST_STACK) {
             // The first stack may date from real mode, and then move with the kernel to its virtual address.
             self.enter_stack(new, view);
         } else if gained < LARGEST_STACK {

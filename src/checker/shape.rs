@@ -111,24 +111,6 @@ impl Shape {
         }
     }
 
-    /// A one-byte store to the near end of a wider scalar beside an array of characters was meant for the array.
-    pub fn mark_off_by_one(&mut self, access: &AccessType, program: &Program, tags: &mut Tags) {
-        let (Some((object, offset)), [part]) = (access.object, &self.parts[..]) else { return };
-        let beside = match u32::from(part.index) {
-            _ if part.scalar.size == 1 => return,
-            0 => offset.wrapping_sub(1),
-            index if index + 1 == part.scalar.size => offset.wrapping_add(1),
-            _ => return,
-        };
-        let leaves = program.leaves(object, beside..beside.saturating_add(1));
-        if let [leaf @ Leaf { in_array: true, in_union: false, .. }] = leaves[..]
-            && program.scalar_kind(leaf.ty) == Some(ScalarKind::Char)
-            && let Some(tag) = tags.of(Scalar { ty: leaf.ty, kind: ScalarKind::Char, size: 1, bound: None })
-        {
-            self.written[0] = tag;
-        }
-    }
-
     pub fn is_bound(&self) -> bool {
         self.parts.iter().any(|part| part.scalar.bound.is_some())
     }
@@ -168,4 +150,21 @@ fn expected(part: &Part, named: bool, size: u8, program: &Program, tags: &mut Ta
     };
     let raw = generic && !named;
     Some(Expected { scalar, start: start as u8, end: end as u8, index: index as u8, tag: first.plus(index), raw })
+}
+
+/// A one-byte store to the near end of a wider scalar beside an array of characters was meant for the array.
+pub fn retype_off_by_one(access: &mut AccessType, program: &Program) {
+    let (Some((object, offset)), [part]) = (access.object, &access.parts[..]) else { return };
+    let beside = match part.offset.unsigned_abs() {
+        _ if part.size == 1 || part.bit_field || part.in_union => return,
+        0 => offset.wrapping_sub(1),
+        index if index + 1 == part.size => offset.wrapping_add(1),
+        _ => return,
+    };
+    let leaves = program.leaves(object, beside..beside.saturating_add(1));
+    if let [leaf @ Leaf { in_array: true, in_union: false, .. }] = leaves[..]
+        && program.scalar_kind(leaf.ty) == Some(ScalarKind::Char)
+    {
+        access.parts[0] = Part { offset: 0, size: 1, ty: leaf.ty, bound: None, ..*part };
+    }
 }
