@@ -7,6 +7,7 @@ mod run;
 mod script;
 mod typist;
 
+use std::panic::{self, AssertUnwindSafe};
 use std::rc::Rc;
 
 use crate::address::Virt;
@@ -122,7 +123,7 @@ impl Session {
             self.deliver(input);
         }
         let bounds = [self.script.next_moment(), self.run.scenario.max_instructions, Some(self.next_turn)];
-        let stop = self.machine.run(bounds.into_iter().flatten().fold(bound, u64::min));
+        let stop = self.run_machine(bounds.into_iter().flatten().fold(bound, u64::min));
 
         self.typist.fresh = false;
         let has_news = self.collect(host);
@@ -136,6 +137,17 @@ impl Session {
             Stop::Breakpoint => Some(Pause::Breakpoint),
             Stop::Watchpoint { address, write } => Some(Pause::Watchpoint { address, write }),
             _ => None,
+        }
+    }
+
+    /// A fault of tysem's own must not cost the findings so far. In the tests' profile it stays a crash, to be seen.
+    fn run_machine(&mut self, bound: u64) -> Stop {
+        match panic::catch_unwind(AssertUnwindSafe(|| self.machine.run(bound))) {
+            Ok(stop) => stop,
+            Err(cause) if cfg!(debug_assertions) => panic::resume_unwind(cause),
+            Err(_) => {
+                Stop::Unsupported("tysem has met an error of its own, which is shown above; please report it".into())
+            }
         }
     }
 
