@@ -117,6 +117,13 @@ impl Checker {
         let has = |wanted: Fit| fits.contains(&wanted);
 
         if let Some(wrong) = first(&[Fit::OtherType, Fit::Piece]) {
+            // A byte that was copied out of an integer is as good a character as one that was computed from it.
+            if scalar.kind == ScalarKind::Char
+                && reading.cells[0].tag.is_copied()
+                && self.are_integer_bytes(reading.cells)
+            {
+                return Verdict::Always;
+            }
             if self.is_resized_integer(reading) {
                 return Verdict::Here;
             }
