@@ -30,7 +30,7 @@ lint: build-packages
 
 bench: build-packages
 	@scripts/install-packages $(BENCH_PACKAGES)
-	cargo bench --locked
+	cargo bench --locked --bench speed
 
 build-packages:
 	@scripts/install-packages $(BUILD_PACKAGES)

@@ -68,16 +68,19 @@ void load_gates() {
 void init_processor() {
     load_segments();
     load_gates();
+    // The firmware leaves its timer running, on the vector of the double fault.
+    constexpr uint8_t All_Lines = 0xff;
+    outb(Port::Pic_Data, All_Lines);
+    outb(Port::Second_Pic_Data, All_Lines);
 }
 
 void start_timer() {
-    constexpr uint8_t Initialise = 0x11, Second_On_Line_2 = 0x04, Mode_8086 = 0x01, All_But_Timer = 0xfe, All = 0xff;
+    constexpr uint8_t Initialise = 0x11, Second_On_Line_2 = 0x04, Mode_8086 = 0x01, All_But_Timer = 0xfe;
     outb(Port::Pic_Command, Initialise);
     outb(Port::Pic_Data, Timer_Vector);
     outb(Port::Pic_Data, Second_On_Line_2);
     outb(Port::Pic_Data, Mode_8086);
     outb(Port::Pic_Data, All_But_Timer);
-    outb(Port::Second_Pic_Data, All);
 
     // The ticks come fast, so that a short run sees many preemptions.
     constexpr unsigned Crystal_Hz = 1193182, Tick_Hz = 25000, Divisor = Crystal_Hz / Tick_Hz;

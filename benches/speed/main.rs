@@ -1,6 +1,6 @@
 //! Runs the same work under tysem, Unicorn, QEMU and Memcheck, and prints times, ratios and peak memory.
 //!
-//! `cargo bench -- NAME...` picks workloads. `TYSEM_XV6` and `TYSEM_GNUMACH` add other people's kernels.
+//! `cargo bench --bench speed -- NAME...` picks workloads. `TYSEM_XV6` and `TYSEM_GNUMACH` add other people's kernels.
 
 mod hooked;
 mod measure;

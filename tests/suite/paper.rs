@@ -58,6 +58,12 @@ fn the_guest_needs_no_configuration() {
 }
 
 #[test]
+fn without_preemptions_the_firmwares_timer_stays_silent() {
+    let outcome = tysem(&["run", "--scenario", "ipc-correct", "--append", "messages=30000 preemptions=0"]);
+    assert_contains(&outcome.with_status(0).stdout, "done: 0 preemptions, 30000 messages");
+}
+
+#[test]
 fn sensitivity_prints_the_tables() {
     assert_snapshot("sensitivity.txt", &tysem(&["sensitivity"]).with_status(0).stdout);
 }
