@@ -2,7 +2,7 @@
 //!
 //! Memory is cut into chunks. All chunks with one tag and one origin throughout share their storage,
 //! so a filled page costs a few table entries. The chunks are small because allocators keep a link
-//! in each free page.
+//! in each free page. Other equal chunks, such as those of page tables, are merged whenever the storage would double.
 
 use std::ops::Range;
 
@@ -19,8 +19,13 @@ const UNIT: usize = 8;
 const UNITS_PER_CHUNK: u32 = (size_of::<Chunk>() / UNIT) as u32;
 /// Marks a table entry whose chunk has no other user, and may be written in place.
 const PRIVATE: u32 = 1;
+/// Marks one whose chunk is shared but need not be uniform. Nothing outside this module can tell it from a private one.
+const MERGED: u32 = 2;
+const MARKS: u32 = PRIVATE | MERGED;
+/// Fewer chunks than this are not worth merging.
+const FEWEST_TO_MERGE: usize = if cfg!(test) { 8 } else { 1 << 15 };
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 #[repr(C, align(64))]
 pub struct Chunk {
     pub tags: [Tag; CHUNK],
@@ -52,6 +57,8 @@ pub struct Shadow {
     chunks: Vec<Chunk>,
     unused: Vec<u32>,
     uniform: FxHashMap<Cell, u32>,
+    /// The storage grows to this many chunks before equal ones are merged.
+    room: usize,
 }
 
 impl Shadow {
@@ -61,6 +68,7 @@ impl Shadow {
             chunks: vec![Chunk::uniform(Cell { tag: Tag::UNSET, origin: Origin::POWER_ON })],
             unused: Vec::new(),
             uniform: FxHashMap::default(),
+            room: FEWEST_TO_MERGE,
         }
     }
 
@@ -73,7 +81,7 @@ impl Shadow {
     pub fn chunk(&self, at: Phys) -> Option<(&Chunk, usize)> {
         let entry = *self.table.get(at.0 as usize / CHUNK)?;
         // SAFETY: an entry names one of `chunks`, which never shrinks.
-        Some((unsafe { &*self.chunks.as_ptr().byte_add((entry & !PRIVATE) as usize * UNIT) }, at.0 as usize % CHUNK))
+        Some((unsafe { &*self.chunks.as_ptr().byte_add((entry & !MARKS) as usize * UNIT) }, at.0 as usize % CHUNK))
     }
 
     /// The same for writing, if the chunk is not shared.
@@ -98,6 +106,9 @@ impl Shadow {
     }
 
     fn unshare(&mut self, index: usize) {
+        if self.unused.is_empty() && self.chunks.len() >= self.room {
+            self.merge();
+        }
         let shared = (self.table[index] / UNITS_PER_CHUNK) as usize;
         let own = match self.unused.pop() {
             Some(own) => {
@@ -113,6 +124,30 @@ impl Shadow {
         self.table[index] = (own * UNITS_PER_CHUNK) | PRIVATE;
     }
 
+    /// Lets equal chunks share their storage, and takes back the merged ones that have lost all their users.
+    #[cold]
+    fn merge(&mut self) {
+        let mut used = vec![false; self.chunks.len()];
+        self.uniform.values().chain([&0]).for_each(|&chunk| used[chunk as usize] = true);
+        let mut first_users = FxHashMap::<&Chunk, usize>::default();
+        for index in 0..self.table.len() {
+            let entry = self.table[index];
+            let own = (entry / UNITS_PER_CHUNK) as usize;
+            if entry & MARKS == 0 || used[own] {
+                continue;
+            }
+            let first = *first_users.entry(&self.chunks[own]).or_insert(index);
+            if first == index {
+                used[own] = true;
+            } else {
+                self.table[first] = self.table[first] & !MARKS | MERGED;
+                self.table[index] = self.table[first];
+            }
+        }
+        self.unused.extend((0..used.len() as u32).rev().filter(|&chunk| !used[chunk as usize]));
+        self.room = self.room.max(2 * (self.chunks.len() - self.unused.len()));
+    }
+
     #[inline]
     pub fn get(&self, at: Phys) -> Cell {
         self.chunk(at).map_or(Cell::DEVICE, |(chunk, i)| Cell { tag: chunk.tags[i], origin: chunk.origins[i] })
@@ -126,10 +161,10 @@ impl Shadow {
         }
     }
 
-    /// The cell that fills the chunk of `at`, if that chunk is shared.
+    /// The cell that fills the chunk of `at`, if that chunk is known to be uniform.
     #[inline]
     pub fn uniform_at(&self, at: Phys) -> Option<Cell> {
-        (*self.table.get(at.0 as usize / CHUNK)? & PRIVATE == 0).then(|| self.get(at))
+        (*self.table.get(at.0 as usize / CHUNK)? & MARKS == 0).then(|| self.get(at))
     }
 
     /// Sets `len` bytes, as far as they are memory.
@@ -173,7 +208,7 @@ impl Shadow {
 
     /// Shares the chunk of `at` again if it has become uniform, as it does under a loop that fills or copies.
     pub fn compact(&mut self, at: Phys) {
-        let Some((chunk, _)) = self.private_chunk(at) else { return };
+        let Some((chunk, _)) = self.chunk(at).filter(|_| self.uniform_at(at).is_none()) else { return };
         let cell = Cell { tag: chunk.tags[0], origin: chunk.origins[0] };
         if chunk.tags == [cell.tag; CHUNK] && chunk.origins == [cell.origin; CHUNK] {
             let index = at.0 as usize / CHUNK;
@@ -216,6 +251,23 @@ mod tests {
             assert!((0..SIZE).all(|at| shadow.get(Phys(at)) == flat[at as usize]));
         }
         assert_eq!(shadow.get(Phys(SIZE)), Cell::DEVICE);
+    }
+
+    #[test]
+    fn equal_chunks_are_merged_and_can_still_be_written_apart() {
+        const CHUNKS: u32 = 1000;
+        let mut shadow = Shadow::new(CHUNKS * CHUNK as u32);
+        let cell = |round| Cell { tag: Tag::FILL, origin: Origin(round) };
+        let start = |chunk| Phys(chunk * CHUNK as u32);
+        for round in 0..50 {
+            (0..CHUNKS).for_each(|chunk| shadow.set(start(chunk), cell(round)));
+        }
+        assert!(shadow.chunks.len() <= 2 * FEWEST_TO_MERGE, "{}", shadow.chunks.len());
+        shadow.set(start(7), Cell::DEVICE);
+        for chunk in 0..CHUNKS {
+            assert_eq!(shadow.get(start(chunk)), if chunk == 7 { Cell::DEVICE } else { cell(49) });
+            assert_eq!(shadow.uniform_at(start(chunk)), None);
+        }
     }
 
     #[test]
