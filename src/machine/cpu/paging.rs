@@ -40,6 +40,8 @@ pub struct Mapping {
     pub frame: Phys,
     pub large: bool,
     pub dirty: bool,
+    /// The entries of both levels have their accessed bits.
+    pub accessed: bool,
     /// Where the entry lies that points to the page table, and the entry that maps the page.
     pub directory_entry: Option<Phys>,
     pub leaf_entry: Option<Phys>,
@@ -65,7 +67,8 @@ impl Mapping {
 pub fn walk(cpu: &Cpu, ram: &Ram, at: Virt) -> Result<Mapping, Refusal> {
     if cpu.cr0 & CR0_PG == 0 {
         let (frame, rights) = (Phys(at.0 & !(PAGE_SIZE - 1)), WRITABLE | USER);
-        return Ok(Mapping { frame, large: false, dirty: true, directory_entry: None, leaf_entry: None, rights });
+        let (directory_entry, leaf_entry) = (None, None);
+        return Ok(Mapping { frame, large: false, dirty: true, accessed: true, directory_entry, leaf_entry, rights });
     }
     if cpu.cr4 & CR4_PAE == 0 {
         return Tables::<4> { ram, reserved: 0 }.descend(u64::from(cpu.cr3) & FRAME, at, cpu.cr4 & CR4_PSE != 0);
@@ -113,6 +116,7 @@ impl<const SIZE: u32> Tables<'_, SIZE> {
             frame: Phys(u32::try_from(frame).unwrap_or(UNCLAIMED_PAGE)),
             large,
             dirty: leaf as u8 & DIRTY != 0,
+            accessed: (upper & leaf) as u8 & ACCESSED != 0,
             directory_entry: (!large).then_some(upper_at),
             leaf_entry: Some(leaf_at),
             rights: upper & leaf & (WRITABLE | USER) | (upper | leaf) & NO_EXECUTE,

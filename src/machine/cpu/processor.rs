@@ -77,6 +77,18 @@ impl Processor<'_> {
         Ok(mapping.frame.plus(at.0 % PAGE_SIZE))
     }
 
+    /// Does the same for a page that the TLB lacks, if nothing else would change: no fault, and no bit of an entry.
+    #[inline(never)]
+    pub fn fill_tlb_quietly(&mut self, at: Virt, intent: Intent) {
+        if let Ok(mapping) = paging::walk(self.cpu, self.ram, at)
+            && mapping.allows(self.cpu, intent, self.cpu.in_user_ring())
+            && mapping.accessed
+            && (mapping.dirty || intent != Intent::Write)
+        {
+            self.internals.tlb.insert(self.cpu, at, &mapping, self.ram.get(mapping.frame, PAGE_SIZE).is_some());
+        }
+    }
+
     #[inline]
     fn set_bits(&mut self, at: Phys, bits: u8) {
         if let Some([byte]) = self.ram.get_mut(at, 1)

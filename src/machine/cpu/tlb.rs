@@ -86,6 +86,12 @@ impl Tlb {
         (entry & right.0 != 0).then_some(Phys(at.0.wrapping_add(entry & DISTANCE)))
     }
 
+    /// Whether it knows nothing of the page.
+    #[inline(always)]
+    pub fn lacks(&self, at: Virt) -> bool {
+        self.entry(at.0 / PAGE_SIZE) & !LISTED == 0
+    }
+
     /// The same as `lookup`. A guess must always be used with the same right.
     #[inline(always)]
     pub fn lookup_guessing(&self, at: Virt, right: Right, guess: &mut Guess) -> Option<Phys> {

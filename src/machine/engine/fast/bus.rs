@@ -56,9 +56,9 @@ struct Place<const SIZE: u32>(Phys);
 impl<O: Observer, const EAGER: bool> Quick<'_, O, EAGER> {
     const EFFORT: Effort = if EAGER { Effort::Least } else { Effort::Full };
 
-    /// Where `len` bytes lie, if they are in their segment and in one page of memory that the TLB knows.
+    /// The linear address of `len` bytes, if they are in their segment and in one page.
     #[inline(always)]
-    fn find(&self, at: Address, len: u32, right: Right) -> Option<Phys> {
+    fn linear(&self, at: Address, len: u32) -> Option<Virt> {
         let linear = match at.segment {
             None => at.offset,
             Some(register) => {
@@ -66,10 +66,13 @@ impl<O: Observer, const EAGER: bool> Quick<'_, O, EAGER> {
                 segment.contains(at.offset, len).then_some(segment.base.wrapping_add(at.offset))?
             }
         };
-        if linear % PAGE_SIZE + len > PAGE_SIZE {
-            return None;
-        }
-        self.machine.internals.tlb.lookup(Virt(linear), right)
+        (linear % PAGE_SIZE + len <= PAGE_SIZE).then_some(Virt(linear))
+    }
+
+    /// Where such bytes lie, if the TLB grants the right.
+    #[inline(always)]
+    fn find(&self, at: Address, len: u32, right: Right) -> Option<Phys> {
+        self.machine.internals.tlb.lookup(self.linear(at, len)?, right)
     }
 
     /// An aligned value cannot cross a page or anything else, which spares the tests for it.
@@ -81,7 +84,15 @@ impl<O: Observer, const EAGER: bool> Quick<'_, O, EAGER> {
         match at.segment {
             None if EAGER && !at.offset.is_multiple_of(SIZE) => None,
             None if EAGER => tlb.lookup_guessing(Virt(at.offset), right, guess),
-            _ => self.find(at, SIZE, right),
+            _ if EAGER => self.find(at, SIZE, right),
+            _ => {
+                let linear = self.linear(at, SIZE)?;
+                if self.machine.internals.tlb.lacks(linear) {
+                    let intent = if write { Intent::Write } else { Intent::Read };
+                    self.machine.processor().fill_tlb_quietly(linear, intent);
+                }
+                self.machine.internals.tlb.lookup(linear, right)
+            }
         }
     }
 

@@ -1,8 +1,8 @@
 //! The fast path: each common integer instruction has a handler, specialised for its shape.
 //!
 //! A handler does its instruction and calls the next handler in tail position, so a chain of blocks runs
-//! without returning. On anything unusual it changes nothing and hands its op to the general path: a TLB
-//! miss, a device, a page crossing, a store near code, a fault, or an observer that wants a closer look.
+//! without returning. On anything unusual it changes nothing and hands its op to the general path: a page's
+//! first use, a device, a page crossing, a store near code, a fault, or an observer that wants a closer look.
 
 mod arithmetic;
 mod bus;
