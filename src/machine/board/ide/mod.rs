@@ -121,6 +121,8 @@ pub struct Channel {
     failed: bool,
     control: u8,
     transfer: Option<Transfer>,
+    /// The drive that got the last command.
+    commanded: usize,
     buffer: Vec<u8>,
     position: usize,
     interrupt_at: Option<u64>,
@@ -147,6 +149,7 @@ impl Channel {
         match offset {
             _ if self.drives.iter().all(Option::is_none) && offset != STATUS_COMMAND => 0,
             DATA => self.read_data(2, now) as u8,
+            ERROR_FEATURES if self.selected_is_absent() => 0,
             ERROR_FEATURES => self.error,
             DEVICE => self.register(DEVICE) | DEVICE_ALWAYS_SET,
             STATUS_COMMAND => {
@@ -255,13 +258,17 @@ impl Channel {
     }
 
     fn execute(&mut self, command: Command, now: u64) {
+        // The standard leaves a command in the middle of a transfer undefined, and QEMU ignores it.
+        if self.transfer.is_some() && self.commanded == self.unit() {
+            return;
+        }
         self.advance(NEVER);
         self.line.set(false);
         let (count, heads, serial) = (self.register(COUNT), (self.register(DEVICE) & DEVICE_HEAD) + 1, self.unit() + 1);
         let Some(drive) = self.drives[self.unit()].as_mut() else {
             return;
         };
-        (self.error, self.failed, self.transfer) = (0, false, None);
+        (self.error, self.failed, self.transfer, self.commanded) = (0, false, None, serial - 1);
         match command {
             Command::Transfer { direction, pace, lba48 } => return self.start_transfer(direction, pace, lba48, now),
             Command::Identify => {

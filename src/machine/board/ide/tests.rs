@@ -73,6 +73,16 @@ fn aborts_unknown_commands_and_sectors_past_the_end() {
 }
 
 #[test]
+fn a_command_in_the_middle_of_a_transfer_is_ignored() {
+    const FLUSH: u8 = 0xe7;
+    let mut channel = channel();
+    issue(&mut channel, LBA_MASTER, [8, 0], 2, 0x20);
+    assert_eq!(read_sector(&mut channel), [8; SECTOR_SIZE]);
+    channel.write(STATUS_COMMAND, FLUSH, 0);
+    assert_eq!(read_sector(&mut channel), [9; SECTOR_SIZE]);
+}
+
+#[test]
 fn an_absent_drive_shows_status_0_and_a_reset_selects_the_master() {
     let mut channel = channel();
     issue(&mut channel, 0xf0, [5, 5], 1, 0xec);
