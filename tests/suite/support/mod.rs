@@ -24,7 +24,8 @@ pub fn file_from(variable: &str) -> Option<PathBuf> {
 /// Writes past the test harness, which hides what a passing test prints.
 pub fn say_skipped(reason: &str) {
     let test = std::thread::current();
-    writeln!(io::stderr(), "skipped {}: {reason}", test.name().unwrap_or("a test")).unwrap();
+    let line = format!("skipped {}: {reason}\n", test.name().unwrap_or("a test"));
+    io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 pub fn fixture(name: &str) -> PathBuf {
