@@ -15,7 +15,8 @@ use crate::report::style::printable;
 
 /// The verbs of allocators. Of two that overlap, the longer comes first.
 const FREE_VERBS: [&str; 2] = ["dealloc", "free"];
-const ALLOCATE_VERBS: [&str; 7] = ["alloc_get", "realloc", "calloc", "malloc", "zalloc", "allocate", "alloc"];
+const ALLOCATE_VERBS: [&str; 8] =
+    ["alloc_get", "realloc", "calloc", "malloc", "zalloc", "allocate", "alloc", "memalign"];
 const SIZE_NAMES: [&str; 7] = ["sz", "n", "len", "length", "bytes", "nbytes", "nb"];
 const CACHE_SIZE_MEMBERS: [&str; 5] = ["obj_size", "object_size", "objsize", "elem_size", "size"];
 const CONTROL_BLOCK_NAMES: [&str; 5] = ["thread", "tcb", "tcb_t", "thread_info", "task"];
@@ -105,8 +106,9 @@ struct Function {
 
 /// The functions whose names hint at allocating or copying, each name once.
 fn functions(program: &Program) -> Vec<Function> {
-    let hints =
-        |name: &str| ["alloc", "free", "copy", "cpy", "move"].iter().any(|hint| name.to_lowercase().contains(hint));
+    let hints = |name: &str| {
+        ["alloc", "memalign", "free", "copy", "cpy", "move"].iter().any(|hint| name.to_lowercase().contains(hint))
+    };
     let symbols = program.symbols().into_iter().filter(|symbol| symbol.is_function && hints(&symbol.name));
     let signatures =
         symbols.filter_map(|symbol| Some((program.signature(symbol.file, symbol.address.0)?, symbol.name)));
@@ -147,6 +149,11 @@ fn is_integer(program: &Program, ty: TypeId) -> bool {
     program.scalar_kind(ty) == Some(ScalarKind::Integer)
 }
 
+fn is_option(program: &Program, parameter: &Variable) -> bool {
+    ["flag", "zero"].iter().any(|word| parameter.name.contains(word))
+        || program.scalar_kind(parameter.ty) == Some(ScalarKind::Bool)
+}
+
 fn is_size(name: &str) -> bool {
     name.ends_with("size") || SIZE_NAMES.contains(&name)
 }
@@ -180,13 +187,15 @@ impl Function {
         let integers: Vec<_> = self.parameters().filter(|(_, each)| is_integer(program, each.ty)).collect();
         let named =
             |fits: &dyn Fn(&str) -> bool| integers.iter().find(|(_, each)| fits(&each.name)).map(|&(index, _)| index);
-        let cache = self.parameters().next().and_then(|(_, cache)| cache_size_field(program, cache.ty));
+        let cache = self.parameters().find_map(|(index, each)| Some((index, cache_size_field(program, each.ty)?)));
         let in_pages = self.name.contains("page") || self.name.contains("frame");
+        let is_signed = matches!(program.get(returns).kind, Kind::Base { is_signed: true, .. });
 
-        // An integer result is a status rather than an address if the block can come back through an argument.
+        // An integer result is a status or a handle if it is signed, or if the block can come back through an argument.
         let points_to_word = |ty| pointee(program, ty).is_some_and(|to| program.scalar_kind(to).is_some());
         let is_address = is_integer(program, returns)
-            && (cache.is_some() || self.name.ends_with("alloc"))
+            && !is_signed
+            && (cache.is_some() || self.name.ends_with("alloc") && !self.name.contains("vma"))
             && !self.parameters().any(|(_, each)| points_to_word(each.ty));
         if !is_raw_pointer(program, returns) && !is_address {
             return None;
@@ -199,8 +208,8 @@ impl Function {
             }
             (_, Some(index), ..) => format!("{{ argument = {index}, unit = {PAGE_SIZE} }}"),
             (_, _, Some(index), _) => format!("{{ argument = {index} }}"),
-            (.., Some(field)) => format!("{{ argument = 0, field = {} }}", quoted(&field)),
-            _ if self.parameters().all(|(_, each)| each.name.contains("flag")) && is_raw_pointer(program, returns) => {
+            (.., Some((index, field))) => format!("{{ argument = {index}, field = {} }}", quoted(&field)),
+            _ if self.parameters().all(|(_, each)| is_option(program, each)) && is_raw_pointer(program, returns) => {
                 return Some((PAGE_SIZE.to_string(), "  # it takes no size, so a page is assumed"));
             }
             _ => return None,
@@ -210,7 +219,9 @@ impl Function {
 
     /// The position of the block that it takes back.
     fn freed_argument(&self, program: &Program) -> Option<usize> {
-        let raw = self.parameters().find(|(_, each)| is_raw_pointer(program, each.ty));
+        // A `char *` beside a `void *` is the caller's file or name.
+        let pointers = self.parameters().filter(|(_, each)| is_raw_pointer(program, each.ty));
+        let raw = pointers.min_by_key(|(_, each)| pointee(program, each.ty) != Some(TypeId::VOID));
         let address = || self.parameters().find(|(_, each)| is_integer(program, each.ty) && !is_size(&each.name));
         raw.or_else(|| address().filter(|_| self.name.ends_with("free"))).map(|(index, _)| index)
     }

@@ -89,6 +89,29 @@ fn init_finds_an_allocator_and_never_overwrites() {
 }
 
 #[test]
+fn init_finds_the_block_and_its_size_among_other_arguments() {
+    let guest = Guest::c(
+        "struct cache { int size; };
+        void *kmalloc(const char *file, int line, unsigned size) { return 0; }
+        void *kmemalign(unsigned alignment, unsigned size) { return 0; }
+        void kfree(const char *file, int line, void *block) {}
+        void *cache_alloc(const char *file, struct cache *cache) { return 0; }
+        void *page_alloc(_Bool clear) { return 0; }
+        void case_main(void) {}",
+    );
+    let config = guest.tysem(&["init", Guest::IMAGE, "--output", "-"]).run().with_status(0).stdout;
+    for entry in [
+        r#""kmalloc?", size = { argument = 2 }"#,
+        r#""kmemalign?", size = { argument = 1 }"#,
+        r#""kfree?", pointer = 2"#,
+        r#""cache_alloc?", size = { argument = 1, field = "cache.size" }"#,
+        r#""page_alloc?", size = 4096"#,
+    ] {
+        assert_contains(&config, entry);
+    }
+}
+
+#[test]
 fn init_finds_list_nodes_and_copy_routines() {
     let guest = Guest::c(COPIED_LINK);
     guest.run(&[]).with_status(0);
