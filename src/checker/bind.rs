@@ -57,6 +57,7 @@ impl Checker {
             feeds_esp: false,
             saves_esp: false,
             is_watched_entry: self.allocators.is_entry(pc.address) || self.routines.is_entry_of_copy(pc),
+            bound_arguments: self.bound_arguments(pc),
             is_traced: false,
             is_concrete: false,
             always: false,
@@ -82,6 +83,7 @@ impl Checker {
             && !site.typing.access.on_stack
             && matches!(site.flow, Flow::Move { to: Operand::Memory, from: WHOLE_ESP, .. });
         site.always = site.is_watched_entry
+            || !site.bound_arguments.is_empty()
             || site.is_traced
             || site.is_concrete
             || site.feeds_esp
@@ -121,7 +123,7 @@ impl Checker {
             routine => routine,
         };
         let in_bulk = matches!(site.flow, Flow::CopyString | Flow::FillString(_));
-        let operand = match routine {
+        let mut operand = match routine {
             _ if in_bulk => Shape::bulk(size, Tag::FILL),
             Some(Routine::Fill) if is_move => Shape::bulk(size, Tag::FILL),
             // A copy routine computes a word when it shifts misaligned ones together.
@@ -131,6 +133,13 @@ impl Checker {
             _ if is_slot && access.parts.is_empty() && access.object.is_none() => Shape::untyped(size, Place::Local),
             _ => Shape::of(access, size, self.assumes(Assumption::Union), &self.program, &mut self.tags),
         };
+
+        // Atomic operations are written once, for words, and then used on pointers too.
+        let exchanges = matches!(instruction.mnemonic(), Mnemonic::Xchg | Mnemonic::Cmpxchg);
+        let through_plain_pointer = access.object.is_some_and(|(ty, _)| self.program.scalar_kind(ty).is_some());
+        if exchanges && size == 4 && through_plain_pointer && operand.parts.iter().all(|part| part.raw) {
+            operand.written = [Tag::ANY; WIDEST];
+        }
 
         let typed = operand.place == Place::Bulk || !access.parts.is_empty();
         site.typed_accesses = if in_bulk { site.accesses } else { typed.into() };

@@ -153,7 +153,8 @@ impl Checker {
         }
         let mut record = Record::new(deed, &[site.pc]);
         record.backtrace.extend(self.followed_callers(view, CONTEXT_DEPTH));
-        let for_caller = matches!(deed, Deed::Freed { .. } | Deed::Plain(Cause::Allocated));
+        let for_caller = matches!(deed, Deed::Freed { .. } | Deed::Plain(Cause::Allocated))
+            || matches!(deed, Deed::BoundCopy { .. }) && !site.bound_arguments.is_empty();
         let callers = record.backtrace.len() - 1;
         // A routine may leave its string instruction to a function of its own.
         let is_string = matches!(site.flow, Flow::CopyString | Flow::FillString(_));

@@ -5,9 +5,10 @@ use super::origin::Deed;
 use super::registers::Fault;
 use super::shadow::Cell;
 use super::shape::Expected;
+use super::statements::is_declared_bound;
 use super::tag::{Scalar, Tag};
 use crate::address::{Phys, Virt};
-use crate::debuginfo::{FileId, ScalarKind};
+use crate::debuginfo::{FileId, Kind, ScalarKind};
 use crate::machine::observer::View;
 use crate::semantics::{Assumption, Variant};
 
@@ -24,6 +25,8 @@ pub enum Verdict {
 /// The specified bytes of one scalar that a load covers.
 pub struct Reading<'a> {
     pub expected: &'a Expected,
+    /// It is a declared member or element, rather than a word of a buffer.
+    pub in_record: bool,
     /// The file whose code reads.
     pub file: Option<FileId>,
     pub cells: &'a [Cell],
@@ -34,7 +37,16 @@ pub struct Reading<'a> {
 
 impl Reading<'_> {
     fn is_copied_foreign(&self) -> bool {
-        self.cells.iter().all(|cell| cell.tag.is_foreign() && cell.tag != cell.tag.original())
+        self.cells.iter().all(|cell| cell.tag.is_copied_foreign())
+    }
+
+    /// Whether a copy of foreign bytes has left the rest of a whole scalar as it was loaded or filled.
+    fn is_end_of_copy(&self) -> bool {
+        let copied = self.cells.iter().take_while(|cell| cell.tag.is_copied_foreign()).count();
+        self.in_record
+            && self.cells.len() == self.expected.scalar.size as usize
+            && (1..self.cells.len()).contains(&copied)
+            && self.cells[copied..].iter().all(|cell| matches!(cell.tag, Tag::LOADED | Tag::FILL))
     }
 }
 
@@ -67,7 +79,7 @@ impl Checker {
         if expected.scalar.bound.is_some()
             && let Some((fault, culprit)) = self.broken_binding(reading)
         {
-            return Verdict::Undefined(fault, culprit);
+            return if self.is_null_link(reading) { Verdict::Here } else { Verdict::Undefined(fault, culprit) };
         }
         match self.decode_plain(reading, view) {
             Verdict::Undefined(..) if self.assumes(Assumption::Zero) && reading.bytes.iter().all(|&byte| byte == 0) => {
@@ -84,6 +96,16 @@ impl Checker {
             }
             verdict => verdict,
         }
+    }
+
+    /// A declared node that is in no list may be copied, as `fork` does with a control block.
+    fn is_null_link(&self, reading: &Reading) -> bool {
+        let (program, scalar) = (&self.program, reading.expected.scalar);
+        let (Some(class), &Kind::Pointer(target)) = (scalar.bound, &program.get(scalar.ty).kind) else { return false };
+        self.assumes(Assumption::Zero)
+            && reading.bytes.iter().all(|&byte| byte == 0)
+            && is_declared_bound(class, program)
+            && program.type_name(target) == program.type_name(class)
     }
 
     /// What the address-dependent and protected encodings add for a bound scalar.
@@ -150,6 +172,10 @@ impl Checker {
             let initial = reading.cells.iter().all(|cell| cell.tag.original() != Tag::FOREIGN);
             if !self.assumes(Assumption::Foreign) || scalar.bound.is_some() && !initial {
                 return Verdict::Undefined(Fault::Foreign, foreign);
+            }
+            if reading.is_end_of_copy() {
+                let torn = self.shadow.get(reading.phys.plus(u32::MAX)).origin == reading.cells[0].origin;
+                return if torn { Verdict::Undefined(Fault::Pieces, 0) } else { Verdict::Here };
             }
             if scalar.kind == ScalarKind::Pointer && reading.is_copied_foreign() {
                 return if self.continues_text(reading, view) {

@@ -129,6 +129,10 @@ impl Checker {
         if let Some((kind, class)) = verdict {
             let mut finding = self.bare_finding(kind, class, site.pc.address, Virt(new), None, view);
             finding.write = slot.map(|slot| self.write_of(self.resolved(slot).origin, None));
+            let top = view.translate(Virt(new)).map(|phys| self.shadow.get(phys));
+            if let Some(Cell { tag: Tag::FREED, origin }) = top {
+                finding.write = Some(self.write_of(origin, None));
+            }
             finding.earlier =
                 load.filter(|load| Some(load.access.phys) == slot).and_then(|load| self.read_of(&load, 0));
             finding.backtrace = self.backtrace_on_old_stack(site, old, view);
@@ -171,8 +175,10 @@ impl Checker {
             return false;
         }
         let below = Virt(new.wrapping_sub(1));
+        // Frames above `esp` show that the memory has been handed out again, by an allocator that is not declared.
+        let is_freed = |at| view.translate(at).is_none_or(|phys| self.shadow.get(phys).tag == Tag::FREED);
         let unusable =
-            view.translate(below).map(|phys| !self.shadow.covers(phys) || self.shadow.get(phys).tag == Tag::FREED);
+            view.translate(below).map(|phys| !self.shadow.covers(phys) || is_freed(below) && is_freed(Virt(new)));
         // The bounds of a learned stack have some slack, which must not take in the variables next to it.
         let small = self.program.symbol_at(below).filter(|it| it.is_function || (1..SMALLEST_STACK).contains(&it.size));
         if unusable == Some(true) || small.is_none() && self.stacks.find(new).is_some() {

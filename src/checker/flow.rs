@@ -108,6 +108,8 @@ pub enum Flow {
     },
     /// The result does not depend on the operands, as that of `xor eax, eax`.
     Constant,
+    /// A locked update that changes nothing, which is how a memory fence is written without SSE.
+    Fence,
     Branch,
     Jump(Operand),
     Call(Operand),
@@ -287,6 +289,7 @@ impl Flow {
         let zero = Operand::Constant(0);
         Some(match instruction.mnemonic() {
             Xor | Sub | Cmp if first == second => Flow::Constant,
+            Add | Or if instruction.has_lock_prefix() && second == zero => Flow::Fence,
             Sbb if first == second => compute(Operation::Subtract, Some(first), zero, zero),
             Add if first == second => update(Operation::ShiftLeft, Operand::Constant(1)),
             And => update(Operation::And, second),

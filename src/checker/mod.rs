@@ -8,6 +8,7 @@ mod allocators;
 mod arithmetic;
 mod bind;
 mod bits;
+mod by_value;
 mod calls;
 pub mod concrete;
 mod coprocessor;

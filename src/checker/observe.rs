@@ -68,6 +68,7 @@ impl Observer for Checker {
         if site.is_watched_entry {
             self.enter_watched(&site, view);
         }
+        self.receive_copies(&site, view);
         if self.registers.alert & alert::WATCHING != 0 {
             self.watch_unfounded(&site, accesses);
         }

@@ -45,12 +45,16 @@ pub enum Deed {
 impl Deed {
     pub const COPY: Deed = Deed::Plain(Cause::Copy { from: None, len: None });
 
+    /// A copy of bound bytes whose source is not known, but is not their own place.
+    pub const fn bound_copy_from_elsewhere(len: Option<u32>) -> Deed {
+        Deed::BoundCopy { displacement: 1 << 31, distance: None, len }
+    }
+
     /// The same with nothing that varies without bound.
     fn coarse(self) -> Deed {
         match self {
-            Deed::BoundCopy { displacement, .. } => {
-                Deed::BoundCopy { displacement: u32::from(displacement != 0) << 31, distance: None, len: None }
-            }
+            Deed::BoundCopy { displacement: 0, .. } => Deed::BoundCopy { displacement: 0, distance: None, len: None },
+            Deed::BoundCopy { .. } => Deed::bound_copy_from_elsewhere(None),
             Deed::MappedStore(_) => Deed::Plain(Cause::Store),
             other => other,
         }

@@ -287,6 +287,9 @@ impl Checker {
         value: u32,
         effort: Effort,
     ) -> bool {
+        if effort == Effort::Full && site.carry == Carry::Fence {
+            return site.ran();
+        }
         (site.is_unchecked() || self.passes(site, Word { at, size, effort }, value))
             && self.quick_store(site, at, size, effort)
     }

@@ -30,6 +30,8 @@ pub enum Carry {
     Copy(u8),
     /// It stores the register of this number without a type, which may convert the value.
     Blur(u8),
+    /// It leaves the shadow of the memory that it updates as it is.
+    Fence,
 }
 
 #[repr(C)]
@@ -129,6 +131,7 @@ fn carry_of(site: &Site) -> (Carry, u8) {
         (Flow::Move { to: Operand::Gpr(to), from: Operand::Memory, .. }, _) if to.offset == 0 => {
             (Carry::Load(to), 1 << to.index)
         }
+        (Flow::Fence, _) => (Carry::Fence, 0),
         (Flow::Leave, _) => (Carry::Load(Gpr::whole(EBP)), 1 << EBP),
         (Flow::Move { to: Operand::Memory, from: Operand::Gpr(from), .. }, _) => store_carry(&site.write, from),
         _ if written & 1 << ESP != 0 || site.writes_memory => (Carry::Unknown, 0),

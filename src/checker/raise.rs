@@ -70,7 +70,9 @@ impl Checker {
             Fault::Unset => (lane.index, lane.origin),
             _ => (lane.culprit, load.cells[usize::from(lane.culprit)].origin),
         };
-        self.report(site.pc, (fault.class(), fault.kind()), &load, (byte.into(), origin), Some(used), view);
+        let is_freed = fault == Fault::Unset && matches!(self.origins.get(origin).deed, Deed::Freed { .. });
+        let kind = if is_freed { Kind::Freed } else { fault.kind() };
+        self.report(site.pc, (fault.class(), kind), &load, (byte.into(), origin), Some(used), view);
     }
 
     pub(super) fn raise_freed(&mut self, load: &Load, view: &View) {

@@ -117,20 +117,30 @@ impl Checker {
         load.lanes
     }
 
-    /// No correct program touches freed memory, so this one finding does not wait for a use.
+    /// No correct program reads a freed object, so this one finding does not wait for a use.
+    ///
+    /// But a heap gives its pages back to a lower allocator, which may not be declared, and their next owner moves bytes
+    /// that it never set. So under a load without a type, and in a copy of whole pages, freed bytes are merely unset.
     fn read_freed(&mut self, site: &Site, access: &Access, load: &mut Fetched, view: &View) {
-        if load.cells[0].tag == Tag::FREED && !self.allocators.is_running(view) {
+        let is_allocators = self.allocators.is_running(view);
+        let may_only_move = match site.read.place {
+            Place::Bulk => self.copy_call.takes_pages(access.virt),
+            _ => site.read.parts.is_empty(),
+        };
+        if load.cells[0].tag == Tag::FREED && !is_allocators && !may_only_move {
             self.raise_freed(&Self::new_record(site, access, load, view), view);
         }
-        load.cells.iter_mut().filter(|cell| cell.tag == Tag::FREED).for_each(|cell| *cell = UNKNOWN);
+        for cell in load.cells.iter_mut().filter(|cell| cell.tag == Tag::FREED) {
+            *cell = if may_only_move && !is_allocators { Cell { tag: Tag::UNSET, ..*cell } } else { UNKNOWN };
+        }
     }
 
-    fn judge(&self, part: &Expected, access: &Access, load: &Fetched, view: &View) -> Verdict {
+    fn judge(&self, shape: &Shape, part: &Expected, access: &Access, load: &Fetched, view: &View) -> Verdict {
         let (cells, bytes) = (&load.cells[part.bytes()], &load.bytes[part.bytes()]);
         let start = u32::from(part.start);
-        let file = load.file;
-        let reading =
-            Reading { expected: part, file, cells, bytes, virt: access.virt.plus(start), phys: access.byte(start) };
+        let (virt, phys) = (access.virt.plus(start), access.byte(start));
+        let in_record = shape.in_record && shape.members.is_empty();
+        let reading = Reading { expected: part, in_record, file: load.file, cells, bytes, virt, phys };
         match self.decode(&reading, view) {
             Verdict::Undefined(Fault::OtherType | Fault::Pieces, culprit)
                 if self.is_filled_by_loop(&reading, bytes.len() as u32, view)
@@ -154,7 +164,7 @@ impl Checker {
             true => Verdict::Here,
             false if is_own => return,
             false if shape.walks && load.size == 2 && self.are_integer_bytes(&load.cells[..2]) => Verdict::Always,
-            false => match self.judge(part, access, load, view) {
+            false => match self.judge(shape, part, access, load, view) {
                 Verdict::Undefined(..)
                     if shape.walks && self.ends_text(&load.cells[part.bytes()], &load.bytes[part.bytes()]) =>
                 {
@@ -233,7 +243,7 @@ impl Checker {
         }
         let mut failure = None;
         for member in &shape.members {
-            match self.judge(member, access, load, view) {
+            match self.judge(shape, member, access, load, view) {
                 Verdict::Always => return,
                 Verdict::Here => load.repeatable = false,
                 // Other members account for any type, but not for junk.

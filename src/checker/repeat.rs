@@ -9,7 +9,7 @@ use super::shadow::{CHUNK, Cell, pieces};
 use super::site::Site;
 use super::tag::Tag;
 use super::write::Moving;
-use crate::address::{Phys, Virt};
+use crate::address::{PAGE_SIZE, Phys, Virt};
 use crate::machine::cpu::{ECX, EDI, ESI};
 use crate::machine::observer::{Access, Direction, Repeat, View};
 
@@ -69,6 +69,9 @@ impl Checker {
         }
         let origin = self.origin(site, view, Deed::COPY);
         let mut seen_freed = false;
+        // An inlined copy has no call, and a timer may have cut off its start.
+        let ends_pages = [from.0, to.0].iter().all(|start| start.plus(total).0.is_multiple_of(PAGE_SIZE));
+        let takes_pages = ends_pages || self.copy_call.takes_pages(from.0);
         for (start, span) in spans {
             let offset = start.0 - to.1.0;
             let source = from.1.plus(offset);
@@ -86,13 +89,14 @@ impl Checker {
                     let mut cells = [Cell::DEVICE; CHUNK];
                     for (at, cell) in (offset..offset + span).zip(&mut cells) {
                         *cell = self.shadow.get(from.1.plus(at));
-                        if cell.tag == Tag::FREED && !std::mem::replace(&mut seen_freed, true) {
+                        if cell.tag == Tag::FREED && !takes_pages && !std::mem::replace(&mut seen_freed, true) {
                             let (virt, phys) = (from.0.plus(at), from.1.plus(at));
                             let access = Access { direction: Direction::Read, virt, phys, next_page: phys, size: 1 };
                             self.read(site, &access, view);
                         }
                         *cell = match cell.tag {
                             tag if tag.is_whole_byte() => Cell { tag: tag.after_copy(true), origin },
+                            Tag::FREED if takes_pages => Cell { tag: Tag::UNSET, ..*cell },
                             Tag::FREED => Cell { tag: Tag::ANY, origin },
                             _ => {
                                 let moving = self.moving((from.0.plus(at), from.1.plus(at)), at, len, view);

@@ -65,8 +65,7 @@ impl Routines {
             let frames = self.program.frames(pc);
             let is_inlined_routine =
                 frames.iter().filter_map(|frame| frame.function.as_deref()).any(|name| standard(name).is_some());
-            !is_inlined_routine
-                && frames.first().and_then(|frame| frame.source_line()).is_some_and(|line| !names_copy(line))
+            !is_inlined_routine && self.program.source_line(pc).is_some_and(|line| !names_copy(line))
         })
     }
 

@@ -53,6 +53,8 @@ pub struct Shape {
     pub members: Vec<Expected>,
     /// A load may only move its bytes on, so it keeps their shadow even when they decode.
     pub may_move: bool,
+    /// It lies in a declared structure or array, so it is no word of a buffer.
+    pub in_record: bool,
     /// A short loop reads integers through a plain pointer, as a checksum, a copy or a quick `strlen` does.
     pub walks: bool,
     /// A single integer goes straight on to another place, as to an out parameter.
@@ -79,6 +81,7 @@ impl Shape {
             Role::Field | Role::Element => Place::Object,
         };
         let mut shape = Shape::untyped(size, place);
+        shape.in_record = access.object.is_some_and(|(ty, _)| program.scalar_kind(ty).is_none());
         // Bit-fields share their bytes with each other, so only their unset bits are followed.
         if access.parts.iter().any(|part| part.bit_field) {
             return shape;

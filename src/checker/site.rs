@@ -6,6 +6,7 @@ use iced_x86::{Instruction, InstructionInfoFactory};
 use rustc_hash::FxHashMap;
 
 use super::Stats;
+use super::by_value::BoundArgument;
 use super::flow::{Flow, Operand, Uses};
 use super::origin::Origin;
 use super::registers::alert;
@@ -58,6 +59,8 @@ pub struct Site {
     pub saves_esp: bool,
     /// It is the entry of an allocator or a copy routine.
     pub is_watched_entry: bool,
+    /// Empty but at the entry of a function.
+    pub bound_arguments: Vec<BoundArgument>,
     pub is_traced: bool,
     /// A concrete structure has to see its accesses.
     pub is_concrete: bool,

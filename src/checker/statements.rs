@@ -37,6 +37,18 @@ pub fn is_declared_bound(class: TypeId, program: &Program) -> bool {
     matches!(&program.get(class).kind, Kind::Record(record) if record.is_trivially_copyable)
 }
 
+fn is_one_assignment(line: &str) -> bool {
+    let code = ["//", "/*"].iter().fold(line, |code, start| code.split(start).next().unwrap_or_default());
+    let is_call = |(at, _): (usize, &str)| {
+        let name = code[..at].trim_end().rsplit(|c: char| !c.is_alphanumeric() && c != '_').next();
+        !matches!(name, None | Some("" | "if" | "sizeof"))
+    };
+    code.matches('=').count() == 1
+        && code.matches(';').count() == 1
+        && !code.contains('{')
+        && !code.match_indices('(').any(is_call)
+}
+
 impl Statements {
     /// Whether `pc` is part of `a = b` on whole structures, which compilers expand into moves of the members.
     ///
@@ -46,8 +58,7 @@ impl Statements {
         let line_of = |pc| program.frames(pc).into_iter().next().and_then(|frame| frame.file.zip(frame.line));
         let Some(line) = line_of(pc) else { return false };
         *self.assignments.entry(line.clone()).or_insert_with(|| {
-            let text = program.frames(pc).first().and_then(|frame| frame.source_line()).unwrap_or_default();
-            if text.matches('=').count() != 1 || text.contains(['(', '{', '+']) || text.matches(';').count() != 1 {
+            if !program.source_line(pc).is_some_and(|text| is_one_assignment(&text)) {
                 return false;
             }
             let instructions = instructions_around(pc, program).unwrap_or_default();
@@ -63,5 +74,20 @@ impl Statements {
             }
             scalars.iter().any(|&offset| offset != scalars[0])
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_one_assignment;
+
+    #[test]
+    fn an_assignment_may_have_casts_and_indices_but_no_macro() {
+        for line in ["a[n++] = *b; // f(x) = y", "struct lock l = *(struct lock *)(p + 1);", "if (c) *a = *b;"] {
+            assert!(is_one_assignment(line), "{line}");
+        }
+        for line in ["a->next = a->prev = a;", "p = TAKE (list);", "struct node n = { p, q };", "x = y; f = g;"] {
+            assert!(!is_one_assignment(line), "{line}");
+        }
     }
 }

@@ -87,6 +87,7 @@ impl Checker {
                     self.use_lanes(site, &lanes, Use::Device, view);
                 }
             }
+            Flow::Fence => self.registers.set_conditions(site.uses.conditions_changed, 0, Lane::PLAIN),
             Flow::Constant | Flow::System => self.set_outputs(step, &PLAIN),
             Flow::Compute { .. } | Flow::Address(_) | Flow::BitTest { .. } | Flow::Mix => self.follow_arithmetic(step),
             Flow::Insert { .. }

@@ -64,6 +64,10 @@ impl Tag {
         matches!(self, Self::FOREIGN | Self::LOADED | Self::FOREIGN_COPY | Self::LOADED_COPY)
     }
 
+    pub const fn is_copied_foreign(self) -> bool {
+        matches!(self, Self::FOREIGN_COPY | Self::LOADED_COPY)
+    }
+
     pub const fn is_typed(self) -> bool {
         !self.is_special() && self.0 >= FIRST_BYTE_SCALAR
     }

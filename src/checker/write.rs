@@ -11,8 +11,7 @@ use super::shape::Place;
 use super::site::Site;
 use super::statements::is_declared_bound;
 use super::tag::Tag;
-use crate::address::{Phys, Virt};
-
+use crate::address::{PAGE_SIZE, Phys, Virt};
 use crate::machine::observer::{Access, View};
 use crate::semantics::{Assumption, Variant};
 
@@ -31,6 +30,13 @@ pub struct CopyCall {
     pub to: u32,
     pub from: u32,
     pub len: u32,
+}
+
+impl CopyCall {
+    /// Whether it copies whole pages, of which one holds `source`.
+    pub fn takes_pages(self, source: Virt) -> bool {
+        (self.from | self.len).is_multiple_of(PAGE_SIZE) && source.0.wrapping_sub(self.from) < self.len
+    }
 }
 
 impl Checker {

@@ -131,6 +131,9 @@ pub struct ControlArgs {
     /// Type LINE when PROMPT appears, in the order given
     #[arg(long, num_args = 2, value_names = ["PROMPT", "LINE"], allow_hyphen_values = true)]
     on: Vec<String>,
+    /// Type on the keyboard and look for prompts on the screen, even if the guest uses its serial port
+    #[arg(long)]
+    keyboard: bool,
     /// End the run when TEXT appears on the serial console or the screen
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true, value_parser = NonEmptyStringValueParser::new())]
     until: Option<String>,
@@ -235,6 +238,8 @@ impl ControlArgs {
         for [prompt, line] in self.on.as_chunks().0 {
             scenario.type_on(prompt, line);
         }
+        let machine = &mut scenario.settings.machine;
+        machine.keyboard = self.keyboard.then_some(true).or(machine.keyboard);
         scenario.until = self.until.or(scenario.until.take());
         scenario.max_instructions = self.max_instructions.or(scenario.max_instructions);
         scenario.stop_on_finding |= self.stop_on_finding;

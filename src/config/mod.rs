@@ -87,6 +87,8 @@ pub struct MachineOptions {
     pub loader: Option<Loader>,
     pub exit_port: Option<u16>,
     pub write_disks: Option<bool>,
+    /// All input goes to the keyboard, whatever the guest does with its serial port.
+    pub keyboard: Option<bool>,
 }
 
 /// The boot loader whose selectors and habits a Multiboot kernel meets.
@@ -196,7 +198,7 @@ mod tests {
             ("[checker]\nassume = ['zeros']", "tysem.toml:2: unknown assumption `zeros`; did you mean `zero`?"),
             (
                 "[machine]\ncolour = 1",
-                "tysem.toml:2: unknown key `colour`; the choices are loader, exit-port, write-disks",
+                "tysem.toml:2: unknown key `colour`; the choices are loader, exit-port, write-disks, keyboard",
             ),
             ("[[stack]]\nblock-size = 3000", "tysem.toml:2: a stack's `block-size` must be a power of two"),
             ("\n[[suppress]]\nclass = 3", "tysem.toml:2: missing key `reason`"),

@@ -223,6 +223,10 @@ fn read_symbols(elf: &Elf, sections: &[Section]) -> Vec<ElfSymbol> {
         }
         let start = symbol.st_value as u32;
         let in_code = sections.get(symbol.st_shndx).is_some_and(|it| it.is_code() && it.range.contains(&start));
+        // NASM writes a local label as `function.label`.
+        if in_code && symbol.st_type() == sym::STT_NOTYPE && symbol.st_bind() == sym::STB_LOCAL && name.contains('.') {
+            continue;
+        }
         let symbol_info = ElfSymbol {
             name: name.to_owned(),
             range: start..start.saturating_add(symbol.st_size as u32),

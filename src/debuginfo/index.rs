@@ -22,23 +22,18 @@ pub struct Index {
     /// Variables with static storage, by address.
     pub statics: Vec<(u32, Die)>,
     pub thread_locals: Vec<(u32, Die)>,
-    /// The first `extern` declaration of each symbol.
-    pub externs: FxHashMap<Bytes, Die>,
+    /// The `extern` declarations of each symbol, in the order of the file.
+    externs: FxHashMap<Bytes, SmallVec<[Die; 2]>>,
     /// Type definitions by their unqualified name, in the order of the file.
     pub types: FxHashMap<Bytes, SmallVec<[Die; 2]>>,
 }
 
 impl Index {
     pub fn read(file_name: &str, elf: &ElfFile) -> Self {
-        if elf.lacks_code() {
-            tracing::warn!(
-                "{file_name} has debug information but no code; give its stripped image with --symbols, too"
-            );
-        }
         let tree = Tree::read(file_name, elf);
         let (mut functions, mut units, mut statics) = (Vec::new(), Vec::new(), Vec::new());
         let mut thread_locals = Vec::new();
-        let mut externs = FxHashMap::default();
+        let mut externs = FxHashMap::<_, SmallVec<_>>::default();
         let mut types = FxHashMap::<_, SmallVec<_>>::default();
         let code = |entry: &Entry| entry.ranges().into_iter().filter(|range| elf.is_code(range.start));
         for (die, tag) in tree.all() {
@@ -56,7 +51,7 @@ impl Index {
                 dw::DW_TAG_variable if is_declaration => {
                     let names = [dw::DW_AT_linkage_name, dw::DW_AT_MIPS_linkage_name, dw::DW_AT_name];
                     if let Some(name) = names.into_iter().find_map(|name| entry.string(name)) {
-                        externs.entry(name).or_insert(die);
+                        externs.entry(name).or_default().push(die);
                     }
                 }
                 dw::DW_TAG_variable => match fixed_address(&entry) {
@@ -111,7 +106,12 @@ impl Index {
     }
 
     pub fn extern_named(&self, symbol: &str) -> Option<Entry<'_>> {
-        self.tree.entry(*self.externs.get(&key(symbol))?)
+        self.tree.entry(*self.externs.get(&key(symbol))?.first()?)
+    }
+
+    pub fn extern_in_unit(&self, symbol: &str, unit: u32) -> Option<Entry<'_>> {
+        let all = self.externs.get(&key(symbol))?;
+        self.tree.entry(all[all.binary_search_by_key(&unit, |die| die.unit).ok()?])
     }
 }
 

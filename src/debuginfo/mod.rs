@@ -35,6 +35,7 @@ use elf::ElfFile;
 pub use function::{Body, Signature, Variable};
 use index::Index;
 pub use location::{Expression, Location, Origin, Placement};
+pub use source::SourceText;
 use type_reader::{Reach, TypeReader};
 use types::TypeTable;
 pub use types::{Kind, Member, POINTER_SIZE, Type};
@@ -144,6 +145,7 @@ pub struct Program {
     read_types: RefCell<FxHashMap<(FileId, tree::Die, Reach), TypeId>>,
     completions: RefCell<FxHashMap<(TypeId, UnitId), TypeId>>,
     relations: RefCell<FxHashMap<(TypeId, TypeId), bool>>,
+    sources: Option<Rc<dyn SourceText>>,
 }
 
 impl Program {
@@ -182,6 +184,11 @@ impl Program {
         for version in self.all_definitions(&self.get(ty).name).into_iter().chain([ty]) {
             self.types.get_mut().declare_bound(version);
         }
+    }
+
+    /// The names of the separate debug files that have not met their images.
+    pub fn files_without_code(&self) -> impl Iterator<Item = &str> {
+        self.files.iter().filter(|file| file.elf.lacks_code()).map(|file| file.name.as_str())
     }
 
     /// Whether any file has DWARF types.

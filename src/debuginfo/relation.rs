@@ -2,14 +2,18 @@
 
 use rustc_hash::FxHashSet;
 
-use super::types::Kind;
+use super::types::{Kind, Member, Record};
 use super::{Program, ScalarKind, TypeId};
+
+/// Unrelated structures often start with the same one or two members.
+const FEWEST_INHERITED: usize = 3;
 
 impl Program {
     /// Whether one pointer type is `void *` or `char *`, or the two are related by base class or first member.
     ///
     /// So are all function pointers, pointers to integers of one size, a pointer to an array and one to
-    /// its element, and pointers to related pointers. A structure that no unit defines may be anything.
+    /// its element, pointers to related pointers, and those to a structure and to one that repeats all its members and
+    /// adds more. A structure that no unit defines may be anything.
     pub fn pointers_related(&self, a: TypeId, b: TypeId) -> bool {
         match (&self.get(a).kind, &self.get(b).kind) {
             (Kind::Pointer(first), Kind::Pointer(second)) => self.targets_related(*first, *second),
@@ -55,6 +59,7 @@ impl Program {
             match &ty.kind {
                 Kind::Incomplete => pending.extend(self.all_definitions(&ty.name)),
                 Kind::Array { element, .. } => pending.push(*element),
+                Kind::Record(record) if self.extends(record, inner) => return true,
                 Kind::Record(record) => {
                     pending.extend(record.members.iter().filter(|it| it.offset == 0 || it.is_base).map(|it| it.ty));
                 }
@@ -62,6 +67,22 @@ impl Program {
             }
         }
         false
+    }
+
+    /// Inheritance in C, by spelling out the members of the base.
+    fn extends(&self, derived: &Record, base: TypeId) -> bool {
+        let same = |(a, b): (&Member, &Member)| (&a.name, a.offset, a.size) == (&b.name, b.offset, b.size);
+        let is_start = |base: TypeId| {
+            matches!(&self.get(base).kind, Kind::Record(base)
+                if (FEWEST_INHERITED..derived.members.len()).contains(&base.members.len())
+                    && base.members.iter().zip(&derived.members).all(same))
+        };
+        let ty = self.get(base);
+        if ty.kind == Kind::Incomplete {
+            self.all_definitions(&ty.name).into_iter().any(is_start)
+        } else {
+            is_start(base)
+        }
     }
 
     fn alike(&self, a: TypeId, b: TypeId) -> bool {

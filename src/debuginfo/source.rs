@@ -1,15 +1,22 @@
 //! The text of a source line, for the rare question that DWARF cannot answer.
 
-use std::path::Path;
+use std::rc::Rc;
 
-use super::SourceFrame;
-use crate::files;
+use super::{Pc, Program};
 
-impl SourceFrame {
-    /// None unless the file is where the compiler found it.
-    pub fn source_line(&self) -> Option<String> {
-        let path = Some(Path::new(self.file.as_ref()?)).filter(|path| path.is_absolute() && path.is_file())?;
-        let index = self.line?.checked_sub(1)?;
-        Some(files::read_text_lossy(path).ok()?.lines().nth(index as usize)?.to_owned())
+/// Finds the files that DWARF names.
+pub trait SourceText {
+    fn line(&self, file: &str, number: u32) -> Option<String>;
+}
+
+impl Program {
+    pub fn read_sources_from(&mut self, sources: Rc<dyn SourceText>) {
+        self.sources = Some(sources);
+    }
+
+    /// The line of the innermost function at `pc`, if its file can be found.
+    pub fn source_line(&self, pc: Pc) -> Option<String> {
+        let frame = self.frames(pc).into_iter().next()?;
+        self.sources.as_ref()?.line(&frame.file?, frame.line?)
     }
 }

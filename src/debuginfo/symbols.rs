@@ -2,10 +2,13 @@
 
 use std::ops::Range;
 
+use gimli::{DW_AT_external, DW_TAG_namespace};
+
 use super::elf::ElfSymbol;
+use super::tree::{Entry, is_record};
 use super::type_reader::{Reach, TypeReader};
 use super::types::Kind;
-use super::{FileId, Program, Symbol, TypeId, names};
+use super::{FileId, Program, Symbol, TypeId, UnitId, names};
 use crate::address::{Phys, Virt};
 
 impl Program {
@@ -77,6 +80,20 @@ impl Program {
             (address - start < self.size_of(ty)).then_some((start, ty))
         };
         defined.and_then(covering).or_else(|| covering(declared()?))
+    }
+
+    /// The scalar type with which a unit declares a global of another unit. It may differ from the definition's.
+    pub fn scalar_declared_in(&self, unit: UnitId, start: u32) -> Option<TypeId> {
+        let index = self.file(unit.file).index();
+        // A member's name is not that of its symbol.
+        let is_plain =
+            |entry: &Entry| entry.parent().is_none_or(|it| !is_record(it.tag()) && it.tag() != DW_TAG_namespace);
+        let definition =
+            index.static_at(start).filter(|it| it.die.unit != unit.index && it.origins().all(|it| is_plain(&it)))?;
+        let is_external = definition.origins().any(|it| it.flag(DW_AT_external));
+        let declaration =
+            index.extern_in_unit(&definition.name()?, unit.index).filter(|it| is_external && is_plain(it))?;
+        Some(TypeReader::new(self, unit.file).type_of(&declaration)).filter(|ty| self.scalar_kind(*ty).is_some())
     }
 
     /// The type from the object's definition or, for one that assembly defines, from a declaration.

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::Location;
+use crate::debuginfo::SourceText;
 use crate::files;
 
 const TAB_WIDTH: usize = 4;
@@ -79,6 +80,12 @@ impl Sources {
             None => return None,
         };
         Some(text.lines().map(|line| line.trim_end().to_owned()).collect())
+    }
+}
+
+impl SourceText for Sources {
+    fn line(&self, file: &str, number: u32) -> Option<String> {
+        self.raw_line(&self.remap(file), number)
     }
 }
 

@@ -3,6 +3,7 @@
 use super::Session;
 use crate::address::Virt;
 use crate::debuginfo::Pc;
+use crate::machine::board::Listening;
 use crate::machine::{FaultRecord, Stop};
 use crate::report::style::counted;
 use crate::report::{End, Fault, Reason};
@@ -45,8 +46,20 @@ impl Session {
             let calls: Vec<_> = [here].into_iter().chain(checker.backtrace(&view).into_iter().skip(1)).collect();
             end.backtrace = self.loaded.names.backtrace(&calls);
         }
-        if let Some(device) = self.machine.board.waiting_on().filter(|_| end.failed) {
+        let board = &self.machine.board;
+        if let Some(device) = board.waiting_on().filter(|_| end.failed) {
             end.notes.push(format!("the guest keeps reading {device}, where this machine has no device"));
+        } else if let Some(address) = board.last_absent_address().filter(|_| end.failed) {
+            end.notes.push(format!(
+                "the guest has read physical address {address}, where there is neither memory nor a device; \
+                 that gives all ones, as on hardware, but zeros under QEMU"
+            ));
+        }
+        if end.failed && board.has_serial_input() && board.keyboard_listening() != Listening::No {
+            end.notes.push("the guest has not read its serial input; --keyboard types on the keyboard instead".into());
+        }
+        if board.shows_graphics() && !board.has_written_output() {
+            end.notes.push("the guest's display is in a graphics mode, which tysem does not show".into());
         }
         if let Some(prompt) = self.script.prompt() {
             end.notes.push(format!("the prompt {prompt:?} never appeared"));

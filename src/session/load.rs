@@ -27,6 +27,8 @@ pub struct Loaded {
     pub settings: Settings,
     pub suppressions: Vec<Suppression>,
     pub subject: Subject,
+    /// All input goes to the keyboard.
+    pub keyboard: bool,
 }
 
 impl Loaded {
@@ -48,6 +50,9 @@ impl Loaded {
             let elf = image::read_symbol_file(path).map_err(Error::new)?;
             program.add(&path.to_string_lossy(), elf).map_err(|cause| Error::in_file(path, cause))?;
         }
+        for name in program.files_without_code() {
+            tracing::warn!("{name} has debug information but no code; give its stripped image with --symbols, too");
+        }
         let mut settings = config::resolve(&layers, &run.attachments, &mut program)?;
         if let Some(only) = &run.only {
             only.restrict(&mut settings, &program).map_err(|cause| Error::new(format!("--only: {cause}")))?;
@@ -56,7 +61,9 @@ impl Loaded {
         let remaps = layers.iter().flat_map(|config| {
             config.source_map.iter().map(|(from, to)| (from.clone(), config.document.folder().join(to)))
         });
-        let sources = Sources::new(remaps.collect(), if scenario.bundled_guest { guest::SOURCES } else { &[] });
+        let embedded = if scenario.bundled_guest { guest::SOURCES } else { &[] };
+        let sources = Rc::new(Sources::new(remaps.collect(), embedded));
+        program.read_sources_from(sources.clone());
         let image = spec.kernel.as_ref().map(|kernel| &kernel.path).map(PathBuf::as_path).or(scenario.files().next());
         let subject = Subject {
             image: image.map(|path| path.display().to_string()),
@@ -67,10 +74,11 @@ impl Loaded {
         Ok(Self {
             names: Names {
                 program: Rc::new(program),
-                sources: Rc::new(sources),
+                sources,
                 copy_routines: settings.copy_routines.as_slice().into(),
             },
             suppressions: layers.iter().flat_map(|config| config.suppressions()).cloned().collect(),
+            keyboard: layers.iter().rev().find_map(|config| config.machine.keyboard).unwrap_or(false),
             spec,
             kernel_file,
             symbol_files,

@@ -172,9 +172,10 @@ impl Session {
             host.output(&output);
             self.typist.note_activity(&self.machine);
         }
+        let on_screen = self.prompts_are_on_screen();
         for byte in output {
-            if let Some(input) = self.script.hear(byte) {
-                self.deliver(input);
+            if let Some(input) = self.script.hear(byte, !on_screen) {
+                self.deliver(Input { keyboard: input.keyboard || self.loaded.keyboard, ..input });
             }
         }
 
@@ -183,7 +184,7 @@ impl Session {
         let is_turn = asleep || self.machine.instructions() >= self.next_turn;
         self.next_turn = (self.machine.instructions() + 1).next_multiple_of(SLICE);
         // Reading the screen at every turn would slow down a busy guest that has little use for it.
-        let is_glance = !self.machine.board.has_written_output() || self.next_turn.is_multiple_of(GLANCE);
+        let is_glance = on_screen || self.next_turn.is_multiple_of(GLANCE);
         if end.is_some() || asleep || (is_turn && is_glance) {
             self.watch_screen();
         }
@@ -206,10 +207,15 @@ impl Session {
         end.map(|end| self.circumstances(end))
     }
 
+    fn prompts_are_on_screen(&self) -> bool {
+        let board = &self.machine.board;
+        !board.has_written_output() || self.loaded.keyboard && !board.shows_graphics()
+    }
+
     fn watch_screen(&mut self) {
-        let has_serial = self.machine.board.has_written_output();
-        if (self.script.until().is_some() || (self.script.prompt().is_some() && !has_serial))
-            && let Some(input) = self.script.see(self.screen().text(), !has_serial)
+        let on_screen = self.prompts_are_on_screen();
+        if (self.script.until().is_some() || (self.script.prompt().is_some() && on_screen))
+            && let Some(input) = self.script.see(self.screen().text(), on_screen)
         {
             self.deliver(input);
         }

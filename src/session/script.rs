@@ -54,16 +54,17 @@ impl Script {
     }
 
     /// Takes a byte of serial output, and answers a prompt that it completes. An answered prompt ends no run.
-    pub fn hear(&mut self, byte: u8) -> Option<Input> {
+    pub fn hear(&mut self, byte: u8, answer_prompts: bool) -> Option<Input> {
         if self.tail.len() > 2 * self.longest {
             self.tail.drain(..self.tail.len() - self.longest);
         }
         self.tail.push(byte);
-        if self.prompt().is_some_and(|prompt| self.tail.ends_with(prompt.as_bytes())) {
+        if answer_prompts && self.prompt().is_some_and(|prompt| self.tail.ends_with(prompt.as_bytes())) {
             self.tail.clear();
             return self.inputs.pop_front();
         }
-        self.until_seen |= self.until().is_some_and(|text| self.tail.ends_with(text.as_bytes()));
+        let may_be_prompt = !answer_prompts && self.until_is_prompt;
+        self.until_seen |= !may_be_prompt && self.until().is_some_and(|text| self.tail.ends_with(text.as_bytes()));
         None
     }
 
@@ -95,7 +96,7 @@ mod tests {
     }
 
     fn answers(script: &mut Script, output: &str) -> Vec<u8> {
-        output.bytes().filter_map(|byte| script.hear(byte)).flat_map(|input| input.typed()).collect()
+        output.bytes().filter_map(|byte| script.hear(byte, true)).flat_map(|input| input.typed()).collect()
     }
 
     #[test]

@@ -83,7 +83,8 @@ impl Session {
         let board = &self.machine.board;
         let (serial, keyboard) = (board.serial_listening(), board.keyboard_listening());
         self.typist.reads_serial |= serial != Listening::No;
-        let to_keyboard = !self.typist.reads_serial && (keyboard != Listening::No || !board.has_written_output());
+        let to_keyboard = self.loaded.keyboard
+            || !self.typist.reads_serial && (keyboard != Listening::No || !board.has_written_output());
         (to_keyboard, if to_keyboard { keyboard } else { serial })
     }
 
@@ -92,7 +93,8 @@ impl Session {
         let silent = now - self.typist.last_activity.0 >= SILENCE;
         let interruptible = self.machine.cpu.eflags() & INTERRUPT_FLAG != 0;
         // A kernel that talks on the serial port may leave the keyboard's interrupt on and mean nothing by it.
-        let in_doubt = to_keyboard && board.has_written_output() && *stop != Stop::Idle { timer: false };
+        let in_doubt =
+            to_keyboard && !self.loaded.keyboard && board.has_written_output() && *stop != Stop::Idle { timer: false };
         let ready = match device {
             Listening::Polling => true,
             Listening::ByInterrupt => !in_doubt && (matches!(stop, Stop::Idle { .. }) || (silent && interruptible)),

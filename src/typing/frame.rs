@@ -2,7 +2,7 @@
 
 use super::routine::Routine;
 use super::value::{Cell, EBP, ESP, State, Symbol, Symbols, Value, WORD, is_argument};
-use crate::debuginfo::{Expression, Location, Origin, Program, Signature, Variable};
+use crate::debuginfo::{Expression, Kind, Location, Origin, Program, Signature, TypeId, Variable};
 
 /// A place that a variable has in the frame.
 pub struct Home<'a> {
@@ -100,6 +100,17 @@ impl<'a> Frame<'a> {
             (offset < home.size).then_some((home, offset))
         })
     }
+}
+
+/// The structures that arrive on the stack, with their offsets from the first argument.
+pub fn record_arguments(program: &Program, routine: &Routine) -> Vec<(u32, TypeId)> {
+    let parameters = routine.signature.iter().filter(|it| !it.is_folded).flat_map(|it| &it.parameters);
+    let records = parameters.filter(|it| matches!(program.get(it.ty).kind, Kind::Record(_)));
+    let place = |parameter: &Variable| match parameter_cell(routine, parameter)? {
+        Cell::Slot(slot) => Some((u32::try_from(slot.offset).ok()?, parameter.ty)),
+        Cell::Register(_) => None,
+    };
+    records.filter_map(place).collect()
 }
 
 /// Where a function expects a parameter: in a register, or in the slot at an offset from its first argument.

@@ -53,6 +53,7 @@ impl<'a> Function<'a> {
     pub fn global_at(&self, constant: i32) -> Option<(TypeId, u32)> {
         let address = constant as u32;
         let (start, ty) = (address >= LOWEST_ADDRESS).then(|| self.program.global_at(self.file, address))??;
-        Some((ty, address - start))
+        let declared = self.signature().and_then(|it| self.program.scalar_declared_in(it.unit, start));
+        Some((declared.filter(|ty| address - start < self.program.size_of(*ty)).unwrap_or(ty), address - start))
     }
 }

@@ -126,14 +126,20 @@ impl<'a> Meanings<'a> {
             1 => self.derived[value.symbol.index()].clone()?,
             scale => Meaning::number(self.derived[value.symbol.index()].as_ref()?.number.times(scale)),
         };
-        let is_merge = matches!(self.flow.symbols.definition(value.symbol), Definition::Merge(..));
+        let advances = |input: &Input| {
+            let next = self.flow.symbols.resolve(input.value);
+            input.closes_loop && next.symbol == value.symbol && next.offset != 0
+        };
+        let is_induction = self.flow.merges.get(&value.symbol).is_some_and(|inputs| inputs.iter().any(advances));
         for hint in self.hints(value, index) {
             meaning.add(Pointer {
                 base: Base::Object(hint.target),
                 offset: Offset::fixed(hint.offset.wrapping_neg()),
                 is_weak: hint.evidence == Evidence::Use,
                 // `int *p = &s->count` says nothing of the other members of `*s`.
-                may_roam: hint.evidence != Evidence::Use && !self.is_anchored(value) && (hint.offset == 0 || is_merge),
+                may_roam: hint.evidence != Evidence::Use
+                    && !self.is_anchored(value)
+                    && (hint.offset == 0 || is_induction),
             });
         }
         if meaning.pointers.len() > MAX_POINTERS {

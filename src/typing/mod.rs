@@ -115,6 +115,8 @@ pub struct Site {
 struct Analysed {
     compiled: bool,
     sites: Vec<(u32, Site)>,
+    entry: u32,
+    record_arguments: Vec<(u32, TypeId)>,
 }
 
 /// Analyses each function once, when its first instruction is asked for.
@@ -139,6 +141,13 @@ impl Typing {
         }
     }
 
+    /// If a function starts at `pc`, the structures that it takes by value, with their offsets among its arguments.
+    pub fn record_arguments(&mut self, pc: Pc) -> Vec<(u32, TypeId)> {
+        let address = self.program.link_address(pc);
+        let function = pc.file.and_then(|file| self.function_at(file, address));
+        function.filter(|it| it.entry == address).map_or(Vec::new(), |it| it.record_arguments.clone())
+    }
+
     fn function_at(&mut self, file: FileId, address: u32) -> Option<Rc<Analysed>> {
         let before = self.analysed.range((file, 0)..=(file, address)).next_back();
         if let Some((_, (_, function))) = before.filter(|(_, (end, _))| address < *end) {
@@ -152,7 +161,9 @@ impl Typing {
         let compiled =
             routine.signature.is_some() || !program.describes_functions(file) && !looks_like_assembly(&instructions);
         let sites = compiled.then(|| analyse(program, routines, &routine, instructions)).flatten();
-        let function = Rc::new(Analysed { compiled, sites: sites.unwrap_or_default() });
+        let record_arguments = frame::record_arguments(program, &routine);
+        let function =
+            Rc::new(Analysed { compiled, sites: sites.unwrap_or_default(), entry: routine.entry, record_arguments });
         self.analysed.extend(routine.code.iter().map(|code| ((file, code.start), (code.end, function.clone()))));
         Some(function)
     }
@@ -173,11 +184,10 @@ fn analyse(
     let flow = Flow::of(&function, routines)?;
     let sites = Meanings::solve(&function, &flow, routines).sites();
     let instructions = &function.graph.instructions;
-    tracing::trace!(
-        "{}:\n{}",
-        body.calls.first().map_or("a function without DWARF", |call| &call.name),
-        listing::listing(program, instructions, &sites)
-    );
+    if tracing::enabled!(tracing::Level::TRACE) {
+        tracing::trace!("{}:", body.calls.first().map_or("a function without DWARF", |call| &call.name));
+        listing::listing(program, instructions, &sites).lines().for_each(|line| tracing::trace!("{line}"));
+    }
     let plain = Site { compiled: true, ..Site::default() };
     Some(instructions.iter().map(Instruction::ip32).zip(sites).filter(|(_, site)| *site != plain).collect())
 }

@@ -81,6 +81,55 @@ fn a_read_of_freed_memory_shows_the_allocation_and_the_free() {
     assert_eq!(finding["allocation"]["line"], line_of("void *t = get(32);"));
 }
 
+const PAGES: &str = r#"
+static char pool[3][4096] __attribute__((aligned(4096))), *spare;
+KEEP char *take_page(void) { static int next; char *page = spare; spare = 0; return page ? page : pool[next++]; }
+KEEP void *get(size_t size) { return take_page(); }
+KEEP void put(void *block) { spare = block; }
+struct frame { unsigned mapped : 1, dirty : 1; };
+KEEP void map(struct frame *f) { f->mapped = 1; }
+KEEP void is_dirty(struct frame *f) { if (f->dirty) note(); }
+KEEP void by_string(void *to, void *from, int words) { __asm__ volatile("rep movsl" : "+D"(to), "+S"(from), "+c"(words) :: "memory"); }
+"#;
+const HEAP_OF_PAGES: &str =
+    "allocator = [{ allocate = [{ function = 'get', size = { argument = 0 } }], free = [{ function = 'put' }] }]";
+
+#[test]
+fn a_freed_page_may_come_back_from_an_allocator_that_is_not_declared() {
+    let reuse = "put(get(4096)); char *page = take_page(), *copy = take_page();";
+    let found = |then: &str| findings(PAGES, &format!("{reuse} {then}"), HEAP_OF_PAGES);
+    assert_eq!(found("map((void *)page); memcpy(copy, page, 4096); by_string(copy, page, 1024);"), [] as [Value; 0]);
+    let used = [json!([1, "freed", "is_dirty", "case_main"])];
+    assert_eq!(found("memcpy(copy, page, 4096); is_dirty((void *)copy);"), used);
+    assert_eq!(found("is_dirty((void *)page);"), used);
+    assert_eq!(found("by_string(copy, page, 8);"), [json!([1, "freed", "by_string", "case_main"])]);
+}
+
+#[test]
+fn a_stack_in_such_a_page_is_a_stack_once_it_has_frames() {
+    let threads = r#"
+struct context { uintptr_t esp, spare; } boot, thread;
+void switch_to(struct context *from, struct context *to);
+__asm__(".text; .globl switch_to; switch_to: mov 4(%esp), %eax; mov 8(%esp), %edx; pusha;"
+        "mov %esp, (%eax); mov (%edx), %esp; popa; ret");
+KEEP void body(void) { for (;;) switch_to(&thread, &boot); }
+KEEP void start_on(char *page) {
+    uintptr_t *top = memset(page + 4000, 0, 36);
+    top[8] = (uintptr_t)body;
+    thread.esp = (uintptr_t)top;
+    switch_to(&boot, &thread);
+}"#;
+    let found = |then| {
+        findings(
+            &format!("{PAGES}{threads}"),
+            &format!("void *p = get(4096); start_on(p); put(p); {then}"),
+            HEAP_OF_PAGES,
+        )
+    };
+    assert_eq!(found("put(get(4096)); start_on(take_page());"), [] as [Value; 0]);
+    assert_eq!(found("switch_to(&boot, &thread);")[0], json!([3, "esp-in-no-stack", "switch_to", "case_main"]));
+}
+
 const LIST: &str = r#"
 struct node { struct node *next; };
 struct task { struct node node; int id; };
@@ -95,6 +144,14 @@ fn a_declared_c_type_is_bound() {
     let config = "checker.bound-types = ['struct node']";
     assert_eq!(findings(LIST, main, config), [json!([5, "read", "linked", "case_main"])]);
     assert_eq!(findings(LIST, main, ""), [] as [Value; 0]);
+}
+
+#[test]
+fn a_declared_node_in_no_list_may_be_copied() {
+    let main = "struct task a, b; a.node.next = 0; memcpy(&b, &a, sizeof a); linked(&b.node);";
+    let config = "checker.bound-types = ['struct node']";
+    assert_eq!(findings(LIST, main, config), [] as [Value; 0]);
+    assert_eq!(findings(LIST, main, &format!("{config}\nchecker.no-assume = ['zero']")).len(), 1);
 }
 
 #[test]
@@ -123,4 +180,38 @@ KEEP void linked(struct node *n) { if (n->next != n) note(); }
     let main = |copy| format!("struct node a, b; start(&a); {copy}(&b, &a); linked(&b);");
     assert_eq!(findings(declarations, &main("assign"), config), [json!([5, "read", "linked", "assign"])]);
     assert_eq!(findings(declarations, &main("replace"), config), [] as [Value; 0]);
+}
+
+#[test]
+fn a_declared_structure_that_is_passed_by_value_is_a_bitwise_copy() {
+    let declarations = r#"
+struct node { struct node *next, *prev; };
+KEEP void start(struct node *n) { n->next = n->prev = n; }
+KEEP void linked(struct node *n) { if (n->next != n) note(); }
+KEEP void by_value(int before, struct node n) { linked(&n); }
+KEEP void by_members(struct node *next, struct node *prev) { if (next != prev) note(); }
+"#;
+    let found =
+        |call| findings(declarations, &format!("struct node a; start(&a); {call}"), "checker.bound-types = ['node']");
+    assert_eq!(found("by_value(1, a);"), [json!([5, "read", "linked", "case_main"])]);
+    assert_eq!(found("by_members(a.next, a.prev); by_value(1, (struct node){0});"), [] as [Value; 0]);
+}
+
+#[test]
+fn an_assignment_is_recognised_in_sources_that_have_moved() {
+    let source = "struct node { struct node *next, *prev; } nodes[2]; int count;
+void case_main(void) {
+    struct node first;
+    first.next = first.prev = &first;
+    nodes[count++] = first;
+    if (nodes[0].next) note();
+}";
+    let guest =
+        Build { flags: &["-O0", "-g", "-fdebug-compilation-dir=/gone"], compiler: "clang" }.guest("guest.c", source);
+    let by_gcc =
+        Build { flags: &["-O0", "-g", "-fdebug-prefix-map=/=/gone/"], compiler: "gcc" }.guest("guest.c", source);
+    for (guest, map) in [(guest, "/gone=."), (by_gcc, "/gone=/")] {
+        guest.write("tysem.toml", "checker.bound-types = ['node']");
+        assert_eq!(guest.run(&["--source-map", map]).with_status(1).findings()[0]["write"]["line"], 5);
+    }
 }

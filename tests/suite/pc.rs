@@ -155,3 +155,24 @@ fn a_wait_for_a_missing_device_names_its_port() {
     let guest = Guest::c("void case_main(void) { while (inb(0x3f4) != 0x80) {} }");
     assert_contains(&guest.run(&["--max-instructions", "100000"]).with_status(3).stderr, "port 0x3f4");
 }
+
+#[test]
+fn a_guest_that_fails_after_reading_no_memory_hears_of_it() {
+    let guest = Guest::c("void case_main(void) { if (*(volatile int *)0x80140000) outb(0xf4, 1); }");
+    assert_contains(&guest.run(&[]).with_status(3).stderr, "physical address 0x80140000");
+}
+
+#[test]
+fn a_kernel_that_logs_to_its_serial_port_can_be_answered_on_the_keyboard() {
+    let guest = Guest::c(
+        r#"void case_main(void) {
+            print("log: ");
+            *(volatile uint16_t *)0xb8000 = 0x700 | '%';
+            while (!(inb(0x64) & 1)) {}
+            outb(0xf4, inb(0x60) != 0x1e);
+        }"#,
+    );
+    let run = |flags: &[&str]| guest.run(&[flags, &["--max-instructions", "2M"]].concat());
+    assert_contains(&run(&["--on", "log: ", "a"]).with_status(3).stderr, "--keyboard");
+    run(&["--on", "%", "a", "--keyboard"]).with_status(0);
+}

@@ -147,6 +147,23 @@ fn separate_symbols_give_a_stripped_image_its_types() {
 }
 
 #[test]
+fn a_global_is_read_as_its_unit_declares_it() {
+    let classes = |declaration: &str, test: &str| {
+        let guest = Guest::without_image();
+        guest.write("owner.c", "int next_id = 70000; char name[8] = \"kernel\";");
+        let other = guest.path("owner.o");
+        guest.tool(std::process::Command::new("gcc").args(["-m32", "-g", "-c", "owner.c"]));
+        let source = format!("extern {declaration};\nvoid case_main(void) {{ if ({test}) note(); }}");
+        let outcome = Build::default().guest_with("guest.c", &source, &[&other]).run(&[]);
+        outcome.findings().iter().map(|finding| finding["class"].as_u64().unwrap()).collect::<Vec<_>>()
+    };
+    assert_eq!(classes("short next_id", "next_id"), [4]);
+    assert_eq!(classes("char *name", "name"), [4]);
+    assert_eq!(classes("unsigned next_id", "next_id"), [0; 0]);
+    assert_eq!(classes("char name[]", "name[0]"), [0; 0]);
+}
+
+#[test]
 fn bad_usage_is_refused_before_the_run_and_loses_nothing() {
     let guest = Guest::c(r#"void case_main(void) { print("ran"); }"#);
     let image = std::fs::read(guest.path(Guest::IMAGE)).unwrap();

@@ -2,6 +2,7 @@
 
 use super::interrupts::{KEYBOARD_IRQ, SERIAL_IRQ};
 use super::{Board, Screen};
+use crate::address::Phys;
 use crate::machine::Stop;
 use crate::machine::ram::Ram;
 
@@ -64,9 +65,18 @@ impl Board {
         }
     }
 
+    pub fn shows_graphics(&self) -> bool {
+        self.vga.shows_graphics() || self.frame_buffer.is_enabled()
+    }
+
+    /// Whether bytes for COM1 are waiting to be read.
+    pub fn has_serial_input(&self) -> bool {
+        self.serial.pending_input() > 0
+    }
+
     /// The text screen, which has no rows while the display is in a graphics mode.
     pub fn screen(&self, ram: &Ram) -> Screen {
-        if self.vga.shows_graphics() || self.frame_buffer.is_enabled() {
+        if self.shows_graphics() {
             return Screen { columns: 1, cells: Vec::new(), cursor: None };
         }
         self.vga.screen(ram)
@@ -76,6 +86,11 @@ impl Board {
     /// "port 0x3f4 (on a PC, the floppy controller)".
     pub fn waiting_on(&self) -> Option<String> {
         self.polling.waiting_on().map(|place| place.to_string())
+    }
+
+    /// The last address that the guest read and at which nothing answered.
+    pub fn last_absent_address(&self) -> Option<Phys> {
+        self.polling.last_absent_address
     }
 
     pub(super) fn emit(&mut self, byte: u8) {

@@ -60,6 +60,7 @@ pub struct Polling {
     /// Reads of any port or device address so far.
     reads: u64,
     streaks: Vec<Streak>,
+    pub last_absent_address: Option<Phys>,
 }
 
 impl Polling {
@@ -70,6 +71,9 @@ impl Polling {
 
     /// The read that was last noted found nothing at `place`.
     pub fn note_absent(&mut self, place: Place) {
+        if let Place::Address(address) = place {
+            self.last_absent_address = Some(address);
+        }
         let now = self.reads;
         self.streaks.retain(|streak| now - streak.last_read <= LOOP_LENGTH);
         if let Some(streak) = self.streaks.iter_mut().find(|streak| streak.place == place) {

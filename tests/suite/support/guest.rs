@@ -35,6 +35,11 @@ impl Default for Build<'_> {
 impl Build<'_> {
     /// Builds a source that defines `case_main`. The extension of `name` says its language.
     pub fn guest(self, name: &str, source: &str) -> Guest {
+        self.guest_with(name, source, &[])
+    }
+
+    /// The same, linked with further object files.
+    pub fn guest_with(self, name: &str, source: &str, objects: &[&Path]) -> Guest {
         let support = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cases/support");
         let guest = Guest::without_image();
         guest.write(name, source);
@@ -52,7 +57,7 @@ impl Build<'_> {
         guest.tool(compile().arg(support.join("runtime.c")));
         guest.tool(compile().args(language).args([name, "-o", "guest.o"]));
         let link = ["-m", "elf_i386", "-z", "noexecstack", "runtime.o", "guest.o", "-o", Guest::IMAGE, "-T"];
-        guest.tool(Command::new("ld").args(link).arg(support.join("link.ld")));
+        guest.tool(Command::new("ld").args(link).arg(support.join("link.ld")).args(objects));
         guest
     }
 }

@@ -1,0 +1,16 @@
+// expect: clean
+// A pointer is stored through an atomic helper that takes an integer of its size.
+#include "case.h"
+
+struct Lock { int held; };
+struct Thread { Lock *holding; };
+
+KEEP void atomic_set(uint32_t &target, uint32_t value) { __atomic_store_n(&target, value, __ATOMIC_SEQ_CST); }
+KEEP void take(Thread *t, Lock *l) { atomic_set((uint32_t &)t->holding, (uint32_t)l); }
+KEEP void release(Thread *t, Lock *l) { if (t->holding == l) note(); }
+void case_main() {
+    Thread *t = (Thread *)fresh(sizeof(Thread));
+    Lock *l = (Lock *)fresh(sizeof(Lock));
+    take(t, l);
+    release(t, l);
+}
