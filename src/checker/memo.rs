@@ -59,7 +59,8 @@ impl Verdicts {
     }
 }
 
-/// A cache of the origins of a site's stores, or of its copies, in a context.
+/// A cache of the origins of a site's stores, or of its copies, in a context. An entry that loses its slot moves
+/// next door, so that two hot stores with one slot do not keep evicting each other.
 pub struct RecentOrigins(Box<[(Context, u32, Origin); SLOTS]>);
 
 impl RecentOrigins {
@@ -74,13 +75,18 @@ impl RecentOrigins {
 
     pub fn remember(&mut self, site: SiteId, copy: bool, context: Context, origin: Origin) {
         let key = Self::key(site, copy);
-        self.0[slot(context.0, key)] = (context, key, origin);
+        let slot = slot(context.0, key);
+        self.0[slot ^ 1] = std::mem::replace(&mut self.0[slot], (context, key, origin));
     }
 
     #[inline(always)]
     pub fn recall(&self, site: SiteId, copy: bool, context: Context) -> Option<Origin> {
         let key = Self::key(site, copy);
-        let (known_context, known_key, origin) = self.0[slot(context.0, key)];
-        (known_context == context && known_key == key).then_some(origin)
+        let at = |slot: usize| {
+            let (known_context, known_key, origin) = self.0[slot];
+            (known_context == context && known_key == key).then_some(origin)
+        };
+        let slot = slot(context.0, key);
+        at(slot).or_else(|| at(slot ^ 1))
     }
 }

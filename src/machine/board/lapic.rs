@@ -157,10 +157,15 @@ impl LocalApic {
         (address / PAGE_SIZE == self.base / PAGE_SIZE).then_some(address % PAGE_SIZE)
     }
 
+    #[inline]
+    pub fn read_id(&self) -> u32 {
+        u32::from(self.id) << 24
+    }
+
     pub fn read(&self, offset: u32, now: u64) -> u32 {
         let index = |first: u32| ((offset - first) / REGISTER_STRIDE) as usize;
         match offset & !(REGISTER_STRIDE - 1) {
-            ID => u32::from(self.id) << 24,
+            ID => self.read_id(),
             VERSION => (LVT_COUNT as u32 - 1) << 16 | u32::from(VERSION_NUMBER),
             TPR => self.tpr.into(),
             PPR => self.processor_priority().into(),

@@ -148,7 +148,7 @@ impl Board {
     #[inline]
     pub fn mmio_peek(&self, at: Phys, size: u8) -> Option<u32> {
         let apic = &self.interrupts.local_apic;
-        (apic.offset_of(at.0) == Some(lapic::ID)).then(|| apic.read(lapic::ID, 0) & mask(size))
+        (apic.offset_of(at.0) == Some(lapic::ID)).then(|| apic.read_id() & mask(size))
     }
 
     pub fn mmio_write(&mut self, at: Phys, size: u8, value: u32, now: u64) {

@@ -98,9 +98,9 @@ impl Tlb {
         let entry = self.entry(at.0 / PAGE_SIZE);
         if entry != guess.entry {
             rarely();
-            *guess = (entry & right.0 != 0).then_some(Guess { entry, distance: entry })?;
+            *guess = (entry & right.0 != 0).then_some(Guess { entry, distance: entry & DISTANCE })?;
         }
-        Some(Phys(at.0.wrapping_add(guess.distance & DISTANCE)))
+        Some(Phys(at.0.wrapping_add(guess.distance)))
     }
 
     /// Changes whenever an earlier answer to a fetch may have stopped being true.

@@ -9,7 +9,7 @@ use super::arithmetic::*;
 use super::control::*;
 use super::data::*;
 use super::fuse::fuse;
-use super::operand::{Based, Count, First, Flat, Immediate, Memory, Number, Second, Segmented};
+use super::operand::{Absolute, Based, Count, First, Flat, Immediate, Memory, Number, Second, Segmented};
 use super::{Args, Handler, Semantics, Staged, branch, general, single, staged};
 use crate::address::PAGE_SIZE;
 use crate::machine::cpu::decode::{Class, Decoded, Mode};
@@ -229,6 +229,10 @@ impl<O: Observer> Chooser<'_, O> {
         self.args.base_mask != 0 && self.args.scale == 0
     }
 
+    fn is_absolute(&self) -> bool {
+        self.flat && self.args.base_mask == 0 && self.args.scale == 0
+    }
+
     fn size(&self, position: u32) -> usize {
         match self.instruction.op_kind(position) {
             OpKind::Register => self.instruction.op_register(position).size(),
@@ -302,6 +306,9 @@ impl<O: Observer> Chooser<'_, O> {
         let conditional = self.instruction.condition_code() != ConditionCode::None;
         let names_general = self.is_memory(0) || self.instruction.op0_register().is_gpr();
         Some(match mnemonic {
+            Mov if size == 4 && self.is_memory(1) && self.is_absolute() => {
+                self.op::<Move<4, First, Memory<Absolute>>>()
+            }
             Mov => size!(N = size; both!(self, common, T, S; self.op::<Move<N, T, S>>())),
             Movzx | Movsx if size == 4 => constant!(SIGNED: bool = mnemonic, Movsx => true, Movzx => false;
                 constant!(N: u32 = self.size(1), 1 => 1, 2 => 2;

@@ -7,7 +7,7 @@ use std::any::TypeId;
 use super::arithmetic::{ADD, AND, Binary, Compare, SHL, SHR, SUB, Shift};
 use super::control::{Call, GotoIf, Return};
 use super::data::{Grow, Leave, LoadAddress, Move, Pop, Push};
-use super::operand::{Based, First, Flat, Immediate, Memory, Second};
+use super::operand::{Absolute, Based, First, Flat, Immediate, Memory, Second};
 use super::{Handler, Semantics, pair};
 use crate::machine::observer::Observer;
 
@@ -46,7 +46,7 @@ pub fn fuse<O: Observer>(first: TypeId, second: TypeId) -> Option<Handler<O>> {
         Binary<SUB, 4, First, Immediate>,
     );
     select_common!(first, with_common::<O, _>(second));
-    select!(first, with_common::<O, _>(second); Move<4, First, Memory<Flat>>, Grow<Flat>);
+    select!(first, with_common::<O, _>(second); Move<4, First, Memory<Flat>>, Move<4, First, Memory<Absolute>>, Grow<Flat>);
     if first == TypeId::of::<Leave<Flat>>() {
         select!(second, pair::<O, Leave<Flat>, _>; Return<false, Flat>);
     }

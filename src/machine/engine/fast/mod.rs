@@ -192,6 +192,25 @@ unsafe fn pair<O: Observer, A: Semantics, B: Semantics>(machine: &mut Machine<O>
     // SAFETY: see above.
     unsafe {
         let second = op.add(1);
+        // With no way out between two ops on registers, the compiler drops the flags that the second overwrites.
+        if const { !A::EAGER && !B::EAGER } {
+            if machine.observer.alert() & (op.as_ref().interest | second.as_ref().interest) != 0 {
+                return apart::<O, A>(machine, op);
+            }
+            return attempt::<O, A, false>(
+                machine,
+                op,
+                #[inline(always)]
+                |machine, _| {
+                    attempt::<O, B, false>(
+                        machine,
+                        second,
+                        #[inline(always)]
+                        |machine, flow| follow(machine, second, flow),
+                    )
+                },
+            );
+        }
         attempt::<O, A, true>(
             machine,
             op,
@@ -206,6 +225,14 @@ unsafe fn pair<O: Observer, A: Semantics, B: Semantics>(machine: &mut Machine<O>
             },
         )
     }
+}
+
+/// Runs the first op of a pair by itself.
+#[cold]
+#[inline(never)]
+unsafe fn apart<O: Observer, A: Semantics>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
+    // SAFETY: see above.
+    unsafe { single::<O, A>(machine, op) }
 }
 
 /// Takes over when the eager bus has refused. It is a function of its own, so that the eager handler

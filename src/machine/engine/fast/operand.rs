@@ -103,6 +103,8 @@ pub trait Form: 'static {
 
 /// A base register and a displacement, in a flat segment.
 pub struct Based;
+/// A displacement alone, in a flat segment.
+pub struct Absolute;
 /// Any 32-bit address in a flat segment.
 pub struct Flat;
 /// Any 32-bit address.
@@ -112,6 +114,13 @@ impl Form for Based {
     #[inline(always)]
     fn offset(cpu: &Cpu, args: &Args) -> u32 {
         args.base.get::<4>(cpu).wrapping_add(args.displacement)
+    }
+}
+
+impl Form for Absolute {
+    #[inline(always)]
+    fn offset(_: &Cpu, args: &Args) -> u32 {
+        args.displacement
     }
 }
 
