@@ -13,7 +13,7 @@ use super::read::{pack_lane, unpack_lane};
 use super::registers::{Lane, alert};
 use super::shadow::{CHUNK, Cell};
 use super::site::SiteId;
-use super::tag::{IRREGULAR, TETHERED, Tag, pack, unpack};
+use super::tag::{IRREGULAR, TETHERED, Tag, has_bound, pack, unpack};
 use crate::address::Phys;
 use crate::machine::observer::Effort;
 use crate::machine::rarely;
@@ -149,10 +149,9 @@ impl Checker {
             Some(Outcome::Plain) => None,
             Some(Outcome::MovingUntyped) => Some([Tag::ANY; 4]),
             Some(Outcome::Moving) => Some(unpack(tags)),
-            None if effort == Effort::Full && tags == repeated(Tag::IN_TRANSIT, size) => {
-                let (Some(takes), Some(origins)) = (site.takes_lanes, self.origins_at(at, size)) else { return false };
-                let lane =
-                    |byte| origins.get(byte).filter(|_| takes).map_or(Lane::PLAIN, |&origin| unpack_lane(origin));
+            None if effort == Effort::Full && site.takes_lanes && tags == repeated(Tag::IN_TRANSIT, size) => {
+                let Some(origins) = self.origins_at(at, size) else { return false };
+                let lane = |byte| origins.get(byte).map_or(Lane::PLAIN, |&origin| unpack_lane(origin));
                 let lanes: [Lane; 4] = std::array::from_fn(lane);
                 self.registers.set_general(to, &lanes);
                 return true;
@@ -239,9 +238,8 @@ impl Checker {
         };
         let tags = lanes.map(|lane| lane.tag);
         if pack(&tags[..size]) == repeated(Tag::PLAIN, word.size) {
-            // A fill must first save the bound bytes that it covers.
             let Some(origin) = self.store_origin_of(site, word.effort) else { return false };
-            return !(self.has_bound_copies && site.bulk) && self.put_step(site, word, site.writes, origin);
+            return !(site.bulk && self.must_keep(word)) && self.put_step(site, word, site.writes, origin);
         }
         let is_one_load = lanes[..size].iter().all(|lane| usize::from(lane.width) == size);
         match site.carry {
@@ -264,11 +262,17 @@ impl Checker {
         }
     }
 
+    /// Whether a fill or a copy must first save bound bytes that it covers.
+    #[inline(always)]
+    fn must_keep(&self, Word { at, size, .. }: Word) -> bool {
+        self.has_bound_copies && self.tags_at(at, size).is_none_or(has_bound)
+    }
+
     /// Stores bytes that travel freely, as a step of a copy.
     #[inline(always)]
     fn put_copy(&mut self, site: &QuickSite, word: Word, mut tags: [Tag; 4]) -> bool {
-        let Word { at, size, effort } = word;
-        if self.has_bound_copies && self.tags_at(at, size).is_none_or(|old| old & TETHERED != 0) {
+        let Word { size, effort, .. } = word;
+        if self.must_keep(word) {
             return false;
         }
         let Some(origin) = self.recent_origin(site.id, true, effort) else { return false };
@@ -309,8 +313,21 @@ impl Checker {
         at: Phys,
         effort: Effort,
     ) -> bool {
-        (site.is_unchecked() || self.passes(site, Word { at: from, size: 4, effort }, value))
-            && self.quick_push(site, esp, at, effort)
+        if site.is_unchecked() || self.passes(site, Word { at: from, size: 4, effort }, value) {
+            return self.quick_push(site, esp, at, effort);
+        }
+        // An argument that is handed on keeps its lanes.
+        let held = Tag::IN_TRANSIT.splat();
+        effort == Effort::Full
+            && site.takes_lanes
+            && esp >= self.stacks.limit
+            && self.tags_at(from, 4) == Some(held)
+            && self
+                .origins_at(from, 4)
+                .and_then(<[_]>::first_chunk)
+                .copied()
+                .is_some_and(|lanes| self.put_word(Word { at, size: 4, effort }, held, lanes))
+            && site.ran()
     }
 
     #[inline(always)]

@@ -54,7 +54,7 @@ pub struct QuickSite {
     /// Zeros pass under any regular tags.
     pub(super) zero_passes: bool,
     /// It loads a local, and takes over the lanes that the local holds.
-    pub(super) takes_lanes: Option<bool>,
+    pub(super) takes_lanes: bool,
     pub(super) carry: Carry,
     pub(super) read_id: ShapeId,
     pub(super) interest: u32,
@@ -79,7 +79,7 @@ impl QuickSite {
             by_context: site.frame_origin.is_none(),
             bulk: site.write.place == Place::Bulk,
             zero_passes: zero && !site.read.is_bound() && !site.read.may_move,
-            takes_lanes: site.read.keeps_lanes().then_some(site.read.may_move),
+            takes_lanes: site.read.takes_lanes(),
             carry,
             read_id: site.read_id,
             ..Self::unchecked()
@@ -100,7 +100,7 @@ impl QuickSite {
             by_context: true,
             bulk: false,
             zero_passes: false,
-            takes_lanes: None,
+            takes_lanes: false,
             carry: Carry::Unknown,
             read_id: ShapeId::default(),
         }

@@ -93,7 +93,7 @@ impl Checker {
             if cell.tag.is_special() {
                 load.held[index] = self.held_lane(at, cell);
                 load.cells[index] = self.resolved(at);
-                load.repeatable &= cell.tag.is_return();
+                load.repeatable &= cell.tag.is_return() || cell.tag == Tag::IN_TRANSIT;
             }
             load.bytes[index] = view.ram.get(at, 1).map_or(0xff, |byte| byte[0]);
         }
@@ -273,7 +273,7 @@ impl Checker {
                 load.recorded |= u16::from(shape.place == Place::Parameter && !shape.parts.is_empty()) << byte;
             }
             (Some(lane), Place::Local | Place::Parameter) if raw && shape.may_move || lane.tag == Tag::SAVED_ESP => {
-                load.lanes[byte] = lane;
+                (load.lanes[byte], load.repeatable) = (lane, false);
             }
             (Some(_), Place::Local | Place::Parameter) => {}
             // `va_arg` reads an argument through a pointer.

@@ -122,9 +122,9 @@ impl Shape {
         self.parts.iter().find(|part| part.bytes().contains(&byte))
     }
 
-    /// Whether a load takes back all the lanes in transit that a local holds, if it may move them.
-    pub fn keeps_lanes(&self) -> bool {
-        matches!(self.place, Place::Local | Place::Parameter) && self.parts.iter().all(|part| part.raw)
+    /// Whether a load takes back all the lanes in transit that a local holds.
+    pub fn takes_lanes(&self) -> bool {
+        self.may_move && matches!(self.place, Place::Local | Place::Parameter) && self.parts.iter().all(|part| part.raw)
     }
 }
 

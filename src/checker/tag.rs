@@ -129,6 +129,12 @@ pub const IRREGULAR: u64 = Tag(SPECIAL | COPIED).splat();
 /// Set in a packed word unless all its tags travel freely.
 pub const TETHERED: u64 = Tag(SPECIAL | BOUND).splat();
 
+/// Whether a packed word has a byte of a bound scalar.
+#[inline(always)]
+pub const fn has_bound(tags: u64) -> bool {
+    tags & Tag(BOUND).splat() & !(tags / (SPECIAL / BOUND) as u64) != 0
+}
+
 /// Up to four tags in one word, the first in the lowest bits.
 #[inline]
 pub fn pack(tags: &[Tag]) -> u64 {
