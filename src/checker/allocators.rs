@@ -59,6 +59,8 @@ pub struct Allocators {
     functions: FxHashMap<Virt, (Role, u32)>,
     calls: Vec<Call>,
     live: FxHashMap<Virt, (u32, Origin)>,
+    /// The free blocks that start with a fill rather than a link, which the allocator must not follow.
+    junk: FxHashMap<Phys, Origin>,
 }
 
 impl Call {
@@ -81,6 +83,11 @@ impl Allocators {
 
     pub fn is_entry(&self, pc: Virt) -> bool {
         self.functions.contains_key(&pc)
+    }
+
+    /// The fill at the start of a free block.
+    pub fn junk_at(&self, start: Phys) -> Option<Origin> {
+        self.junk.get(&start).copied()
     }
 
     /// Whether the current thread is within an allocator.
@@ -178,6 +185,14 @@ impl Checker {
     }
 
     fn mark_freed(&mut self, ranges: &[(Phys, u32)], origin: Origin) {
+        if let Some(&(start, _)) = ranges.first() {
+            match self.shadow.get(start) {
+                cell if cell.tag == Tag::FILL && self.is_from_allocator(cell) => {
+                    self.allocators.junk.insert(start, cell.origin)
+                }
+                _ => self.allocators.junk.remove(&start),
+            };
+        }
         ranges.iter().for_each(|&(at, len)| self.shadow.fill(at, len, Cell { tag: Tag::FREED, origin }));
     }
 
@@ -203,6 +218,9 @@ impl Checker {
     /// Makes a block unspecified, but for what the allocator has put in it since it was last freed.
     fn hand_out(&mut self, block: Virt, size: u32, origin: Origin, view: &View) {
         self.allocators.live.insert(block, (size, origin));
+        if let Some(start) = view.translate(block) {
+            self.allocators.junk.remove(&start);
+        }
         let unset = Cell { tag: Tag::UNSET, origin };
         for (at, len) in physical_ranges(block, size, view).flat_map(|(at, len)| pieces(at, len)) {
             match self.shadow.uniform_at(at) {

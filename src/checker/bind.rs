@@ -19,7 +19,7 @@ use crate::debuginfo::{Pc, ScalarKind};
 use crate::machine::cpu::ESP;
 use crate::machine::observer::{Code, View};
 use crate::semantics::Assumption;
-use crate::typing::{self, Role};
+use crate::typing::{self, Role, Words};
 
 const WHOLE_ESP: Operand = Operand::Gpr(Gpr::whole(ESP));
 
@@ -29,6 +29,9 @@ impl Checker {
             return QuickSite::unchecked();
         }
         let pc = self.pc_at(view, code.pc);
+        if let Some(file) = pc.file {
+            self.start_file(file, view);
+        }
         let site = &self.sites.find(pc, *code.instruction).cloned().unwrap_or_else(|| {
             let site = self.analyse(pc, code, view);
             self.sites.add(*code.instruction, site)
@@ -55,6 +58,7 @@ impl Checker {
             esp: esp_change(instruction, &uses, &typing, typing.compiled || !self.has_types),
             frame_origin: None,
             feeds_esp: false,
+            is_tail_of_copy: false,
             saves_esp: false,
             is_watched_entry: self.allocators.is_entry(pc.address) || self.routines.is_entry_of_copy(pc),
             bound_arguments: self.bound_arguments(pc),
@@ -68,13 +72,15 @@ impl Checker {
             typing,
         };
         if !memory.is_empty() {
-            self.shape_operands(&mut site, instruction);
+            self.shape_operands(&mut site, code, view);
             self.follow_load(&mut site, code, view);
             site.is_traced = self.tracer.wants(pc, &site.typing.access);
             site.is_concrete = self.bind_concrete(&site);
         }
         if site.typing.allocates || site.esp == (EspChange::Adjust { fresh: true }) {
             site.frame_origin = Some(self.origins.add(Record::new(Deed::Plain(Cause::NewFrame), &[pc])));
+        } else if site.typing.ends_variables > 0 {
+            site.frame_origin = Some(self.origins.add(Record::new(Deed::Plain(Cause::Returned), &[pc])));
         } else if site.writes_memory && site.write.place == Place::Local {
             site.frame_origin = Some(self.origins.add(Record::new(Deed::Plain(Cause::Store), &[pc])));
         }
@@ -95,7 +101,8 @@ impl Checker {
         site
     }
 
-    fn shape_operands(&mut self, site: &mut Site, instruction: &Instruction) {
+    fn shape_operands(&mut self, site: &mut Site, code: &Code, view: &View) {
+        let instruction = code.instruction;
         if matches!(site.flow, Flow::Move { to: Operand::Memory, size: 1, .. }) {
             retype_off_by_one(&mut site.typing.access, &self.program);
         }
@@ -115,13 +122,26 @@ impl Checker {
             && (by_esp || !explicit || access.role != Role::Element);
         let is_move = matches!(site.flow, Flow::Move { .. } | Flow::Insert { .. });
         let mut classes = access.parts.iter().filter_map(|part| part.bound);
+        // A returned structure waits in a temporary, which has no type.
+        let may_be_temporary =
+            on_stack && access.parts.is_empty() && explicit && !site.writes_memory && self.program.has_declared_bound();
         let assigns_structure = is_move
-            && classes.any(|class| statements::is_declared_bound(class, &self.program))
+            && (may_be_temporary || classes.any(|class| statements::is_declared_bound(class, &self.program)))
             && self.statements.assigns_structure(site.pc, &self.program, &mut self.typing);
         let routine = match self.routines.at(site.pc).filter(|_| !on_stack) {
             None if access.bytewise || assigns_structure => Some(Routine::Copy),
+            None => access.words.filter(|_| size > 1).and_then(|words| match words {
+                Words::Filled => Some(Routine::Fill),
+                Words::Copied => Some(Routine::Copy),
+                Words::MayBeCopied => lookahead::is_in_short_loop(code, view).then_some(Routine::Copy),
+            }),
             routine => routine,
         };
+        site.is_tail_of_copy = site.writes_memory
+            && size == 1
+            && routine.is_none()
+            && access.parts.is_empty()
+            && !lookahead::is_in_short_loop(code, view);
         let in_bulk = matches!(site.flow, Flow::CopyString | Flow::FillString(_));
         let mut operand = match routine {
             _ if in_bulk => Shape::bulk(size, Tag::FILL),

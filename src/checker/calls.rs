@@ -14,6 +14,7 @@ use super::origin::{Deed, Origin, Record};
 use super::shadow::Cell;
 use super::site::Site;
 use super::tag::Tag;
+use super::tail_calls::start_of_call;
 use crate::address::{Phys, Virt};
 use crate::debuginfo::Pc;
 use crate::machine::cpu::{CS, ESP, SS};
@@ -163,17 +164,15 @@ impl Checker {
         record.helpers = if for_caller { callers.min(1) } else { delegated + routines.count() };
         record.in_copy_operation = match record.helpers {
             0 => site.typing.in_copy_operation,
-            outside => self.is_in_copy_operation(record.backtrace[outside]),
+            outside => {
+                let call = record.backtrace[outside];
+                let jump = self.tail_call(record.backtrace[outside - 1], call, view);
+                record.backtrace.insert_many(outside, jump);
+                self.typing.site(jump.unwrap_or(start_of_call(call))).in_copy_operation
+            }
         };
         record.in_allocator = self.context != Context(self.context.callers());
 
         self.origins.add_keyed(site.id, self.context, record)
-    }
-
-    /// `within_call` is the last byte of a call, whose start is not known.
-    fn is_in_copy_operation(&mut self, within_call: Pc) -> bool {
-        const DIRECT_CALL_LEN: u32 = 5;
-        let address = Virt(within_call.address.0.wrapping_sub(DIRECT_CALL_LEN - 1));
-        self.typing.site(Pc { address, ..within_call }).in_copy_operation
     }
 }

@@ -291,6 +291,23 @@ impl Checker {
             && (0..LEAD).all(|offset| self.shadow.get(start.plus(offset)).origin == reading.cells[0].origin)
     }
 
+    /// Whether an integer is read from words into which a loop has stored one repeated byte, as a `memset` would.
+    pub(super) fn is_integer_in_word_fill(&self, reading: &Reading, view: &View) -> bool {
+        const FEWEST_WORDS: u32 = 4;
+        let Some((found, _)) = self.tags.meaning(reading.cells[0].tag) else { return false };
+        let is_same = |offset: &u32| {
+            let at = reading.phys.plus(*offset);
+            self.shadow.get(at).origin == reading.cells[0].origin && view.ram.get(at, 1) == reading.bytes.get(..1)
+        };
+        let reach = FEWEST_WORDS * found.size;
+        let after = (0..reach).take_while(is_same).count();
+        let before = (1..reach).map(u32::wrapping_neg).take_while(is_same).count();
+        is_integer(reading.expected.scalar.kind)
+            && self.are_integer_bytes(reading.cells)
+            && after >= reading.bytes.len()
+            && before + after >= reach as usize
+    }
+
     /// Whether one instruction stored one value, of `unit` bytes, several times over around the reading.
     pub(super) fn is_filled_by_loop(&self, reading: &Reading, unit: u32, view: &View) -> bool {
         const REPEATS: usize = 4;

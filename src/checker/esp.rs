@@ -87,14 +87,18 @@ impl Checker {
             // The first stack may date from real mode, and then move with the kernel to its virtual address.
             self.enter_stack(new, view);
         } else if gained < LARGEST_STACK {
-            self.check_limit(site.pc.address, view);
+            self.check_limit(site.pc.address, old, view);
         }
     }
 
-    fn check_limit(&mut self, pc: Virt, view: &View) {
+    fn check_limit(&mut self, pc: Virt, old: u32, view: &View) {
         let esp = view.cpu.regs[ESP];
         if esp >= self.stacks.limit {
             return;
+        }
+        // It has not crossed the limit now, so it left this stack by a way that looked like an epilogue.
+        if old < self.stacks.limit {
+            return self.enter_stack(esp, view);
         }
         self.stacks.limit = 0;
         let control = self.stacks.current.and_then(|id| self.stacks.get(id).control);
@@ -203,7 +207,7 @@ impl Checker {
                 {
                     self.enter_call(phys, Tag::INTERRUPTED, eip);
                 }
-                self.check_limit(from_pc, view);
+                self.check_limit(from_pc, from_esp, view);
                 // The first thread builds its control block beneath the stack that it already runs on.
                 if self.stacks.limit == 0 {
                     self.find_control_block(esp, view);

@@ -58,6 +58,8 @@ pub enum Cause {
     /// Ring 3 or 16-bit code.
     UserMode,
     NewFrame,
+    /// The function whose variable it was has returned.
+    Returned,
     Allocated,
     Freed,
     Fill,

@@ -6,6 +6,7 @@ use super::shadow::Cell;
 use super::tag::Scalar;
 use crate::address::Phys;
 use crate::debuginfo::{FileId, ScalarKind, TypeId};
+use crate::machine::observer::View;
 
 /// Only the start of a larger object is typed. The rest stays foreign.
 const LARGEST_TYPED: u32 = 64 << 10;
@@ -16,6 +17,7 @@ impl Checker {
     /// Types the initialised globals of a file that the loader has put in memory. Call it before the run.
     pub fn loaded(&mut self, file: FileId) {
         self.unplaced.push(file);
+        self.started.push(file);
     }
 
     /// Due once the loader's own writes have been reported.
@@ -25,6 +27,27 @@ impl Checker {
                 if let Some(ty) = symbol.ty {
                     self.place_global(ty, phys, symbol.size);
                 }
+            }
+        }
+    }
+
+    /// When the code of a file from a disk or a module first runs, types those of its globals that are still as loaded.
+    pub(super) fn start_file(&mut self, file: FileId, view: &View) {
+        if self.started.contains(&file) {
+            return;
+        }
+        self.started.push(file);
+        for (symbol, load_address) in self.program.initialised_globals(file) {
+            let size = symbol.size.min(LARGEST_TYPED);
+            let initial = self.program.bytes_at(file, symbol.address.0).get(..size as usize);
+            let is_there = |&start: &Phys| {
+                initial.is_some()
+                    && view.ram.get(start, size) == initial
+                    && (0..size).all(|offset| self.shadow.get(start.plus(offset)).tag.is_foreign())
+            };
+            let start = view.translate(symbol.address).into_iter().chain([load_address]).find(is_there);
+            if let Some((ty, start)) = symbol.ty.zip(start) {
+                self.place_global(ty, start, size);
             }
         }
     }

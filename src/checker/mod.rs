@@ -40,6 +40,7 @@ mod stacks;
 mod statements;
 mod step;
 mod tag;
+mod tail_calls;
 mod tracer;
 mod write;
 
@@ -91,6 +92,8 @@ pub struct Checker {
     booted: bool,
     /// Files whose globals are yet to be typed.
     unplaced: Vec<FileId>,
+    /// Files whose code has run.
+    started: Vec<FileId>,
 
     registers: registers::Registers,
     loads: loads::Loads,
@@ -125,6 +128,7 @@ impl Checker {
             has_bound_copies: false,
             booted: false,
             unplaced: Vec::new(),
+            started: Vec::new(),
             registers: registers::Registers::new(),
             loads: loads::Loads::default(),
             context: Context::default(),

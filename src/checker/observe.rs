@@ -205,8 +205,8 @@ impl Observer for Checker {
     }
 
     #[inline(always)]
-    fn ret(&mut self, site: &mut QuickSite, at: Phys) -> bool {
-        self.quick_return(site, at)
+    fn ret(&mut self, site: &mut QuickSite, at: Phys, effort: Effort) -> bool {
+        self.quick_return(site, at, effort)
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::calls::Context;
 use super::finding::Cause;
 use super::site::SiteId;
-use crate::debuginfo::Pc;
+use crate::debuginfo::{Pc, TypeId};
 
 /// How many origins may hold addresses, of which a run can have any number.
 const MOST_DETAILED: usize = 1 << 17;
@@ -67,15 +67,15 @@ pub struct Record {
     pub backtrace: SmallVec<[Pc; 5]>,
     /// How many of those lie in a routine that acts for its caller.
     pub helpers: usize,
-    /// The first caller outside those routines is a constructor or an assignment operator.
-    pub in_copy_operation: bool,
+    /// The first caller outside those routines is a constructor or an assignment operator of this class.
+    pub in_copy_operation: Option<TypeId>,
     pub in_allocator: bool,
 }
 
 impl Record {
     pub fn new(deed: Deed, backtrace: &[Pc]) -> Self {
         let backtrace = backtrace.into();
-        Self { deed, backtrace, helpers: 0, in_copy_operation: false, in_allocator: false }
+        Self { deed, backtrace, helpers: 0, in_copy_operation: None, in_allocator: false }
     }
 
     /// The line that a report points at.

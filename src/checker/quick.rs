@@ -347,11 +347,15 @@ impl Checker {
     }
 
     #[inline(always)]
-    pub(super) fn quick_return(&mut self, site: &mut QuickSite, at: Phys) -> bool {
+    pub(super) fn quick_return(&mut self, site: &mut QuickSite, at: Phys, effort: Effort) -> bool {
         match self.shadow.chunk(at) {
             _ if site.is_unchecked() => true,
+            _ if effort == Effort::Least && site.writes != 0 => false,
             Some((chunk, first)) if chunk.tags.get(first..first + 4).map(pack) == Some(Tag::RETURN.splat()) => {
                 self.context = Context::from_origins([chunk.origins[first], chunk.origins[first + 1]]);
+                if effort == Effort::Full {
+                    self.end_variables(at, site.writes as u32, site.origin);
+                }
                 site.ran()
             }
             _ => false,

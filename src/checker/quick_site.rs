@@ -42,7 +42,7 @@ pub struct QuickSite {
     /// The alert bits under which `carry` matters: those of the registers that it loads, stores or overwrites.
     pub(super) transit: u32,
     pub(super) id: SiteId,
-    /// The tags that a store leaves, or a call's mark on the context.
+    /// The tags that a store leaves, a call's mark on the context, or the depth of the variables that a return ends.
     pub(super) writes: u64,
     /// The context for which `origin` holds.
     pub(super) context: Context,
@@ -65,6 +65,7 @@ impl QuickSite {
         let size = usize::from(site.write.size.min(4));
         let writes = match site.flow {
             Flow::Call(_) => mark,
+            Flow::Return => site.typing.ends_variables.into(),
             _ if site.typing.allocates || site.esp == (EspChange::Adjust { fresh: true }) => Tag::UNSET.splat(),
             _ => pack(&site.write.written[..size]),
         };

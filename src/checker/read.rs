@@ -130,8 +130,13 @@ impl Checker {
         if load.cells[0].tag == Tag::FREED && !is_allocators && !may_only_move {
             self.raise_freed(&Self::new_record(site, access, load, view), view);
         }
+        let junk = self.allocators.junk_at(access.phys);
         for cell in load.cells.iter_mut().filter(|cell| cell.tag == Tag::FREED) {
-            *cell = if may_only_move && !is_allocators { Cell { tag: Tag::UNSET, ..*cell } } else { UNKNOWN };
+            *cell = match junk {
+                _ if may_only_move && !is_allocators => Cell { tag: Tag::UNSET, ..*cell },
+                Some(origin) if is_allocators => Cell { tag: Tag::FILL, origin },
+                _ => UNKNOWN,
+            };
         }
     }
 
@@ -142,6 +147,9 @@ impl Checker {
         let in_record = shape.in_record && shape.members.is_empty();
         let reading = Reading { expected: part, in_record, file: load.file, cells, bytes, virt, phys };
         match self.decode(&reading, view) {
+            Verdict::Undefined(Fault::OtherType | Fault::Pieces, _) if self.is_integer_in_word_fill(&reading, view) => {
+                Verdict::Here
+            }
             Verdict::Undefined(Fault::OtherType | Fault::Pieces, culprit)
                 if self.is_filled_by_loop(&reading, bytes.len() as u32, view)
                     && self.tags.meaning(cells[0].tag).is_some_and(|(found, _)| {

@@ -55,6 +55,8 @@ pub struct Site {
     pub frame_origin: Option<Origin>,
     /// The value that it loads becomes `esp`.
     pub feeds_esp: bool,
+    /// It stores a byte of unknown type, in no loop, as the end of a compiler's own copy does.
+    pub is_tail_of_copy: bool,
     /// It stores `esp` outside the stack.
     pub saves_esp: bool,
     /// It is the entry of an allocator or a copy routine.

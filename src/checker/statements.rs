@@ -16,7 +16,7 @@ pub struct Statements {
     assignments: FxHashMap<(String, u32), bool>,
 }
 
-fn instructions_around(pc: Pc, program: &Program) -> Option<Vec<Instruction>> {
+pub fn instructions_around(pc: Pc, program: &Program) -> Option<Vec<Instruction>> {
     let function = program.symbol_at(pc.address).filter(|symbol| symbol.size <= LONGEST_FUNCTION)?;
     let code = program.bytes_at(pc.file?, function.address.0).get(..function.size as usize)?;
     Some(Decoder::with_ip(32, code, function.address.0.into(), DecoderOptions::NONE).into_iter().collect())
@@ -37,28 +37,32 @@ pub fn is_declared_bound(class: TypeId, program: &Program) -> bool {
     matches!(&program.get(class).kind, Kind::Record(record) if record.is_trivially_copyable)
 }
 
-fn is_one_assignment(line: &str) -> bool {
-    let code = ["//", "/*"].iter().fold(line, |code, start| code.split(start).next().unwrap_or_default());
-    let is_call = |(at, _): (usize, &str)| {
-        let name = code[..at].trim_end().rsplit(|c: char| !c.is_alphanumeric() && c != '_').next();
-        !matches!(name, None | Some("" | "if" | "sizeof"))
+/// Whether a line stores at most one thing: it has one `=` or none, no list of initialisers, and no macro.
+fn is_one_statement(code: &str, is_function: impl Fn(&str) -> bool) -> bool {
+    let is_macro = |(at, _): (usize, &str)| {
+        let name = code[..at].trim_end().rsplit(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap_or_default();
+        !["", "if", "return", "sizeof"].contains(&name) && !is_function(name)
     };
-    code.matches('=').count() == 1
-        && code.matches(';').count() == 1
-        && !code.contains('{')
-        && !code.match_indices('(').any(is_call)
+    code.matches('=').count() <= 1
+        && code.matches(';').count() <= 1
+        && code.trim_end().trim_end_matches('{').find('{').is_none()
+        && code.contains(['(', ')', ';', '{'])
+        && !code.match_indices('(').any(is_macro)
 }
 
 impl Statements {
-    /// Whether `pc` is part of `a = b` on whole structures, which compilers expand into moves of the members.
-    ///
-    /// A line with one `=` and no call or macro stores one thing. If it stores two bound scalars, that thing is a
-    /// structure.
+    /// Whether `pc` is part of `a = b` on whole structures, or of passing or returning one, which compilers expand into
+    /// moves of the members. If a line that stores one thing stores two bound scalars, that thing is a structure.
     pub fn assigns_structure(&mut self, pc: Pc, program: &Program, typing: &mut Typing) -> bool {
         let line_of = |pc| program.frames(pc).into_iter().next().and_then(|frame| frame.file.zip(frame.line));
         let Some(line) = line_of(pc) else { return false };
         *self.assignments.entry(line.clone()).or_insert_with(|| {
-            if !program.source_line(pc).is_some_and(|text| is_one_assignment(&text)) {
+            let is_function = |name: &str| {
+                let body = || program.body(pc.file?, program.link_address(pc));
+                !program.symbols_named(name).is_empty()
+                    || body().is_some_and(|it| it.calls.iter().any(|call| call.name == name))
+            };
+            if !program.source_line(pc).is_some_and(|text| is_one_statement(&text, is_function)) {
                 return false;
             }
             let instructions = instructions_around(pc, program).unwrap_or_default();
@@ -79,15 +83,18 @@ impl Statements {
 
 #[cfg(test)]
 mod tests {
-    use super::is_one_assignment;
+    use super::is_one_statement;
 
     #[test]
-    fn an_assignment_may_have_casts_and_indices_but_no_macro() {
-        for line in ["a[n++] = *b; // f(x) = y", "struct lock l = *(struct lock *)(p + 1);", "if (c) *a = *b;"] {
-            assert!(is_one_assignment(line), "{line}");
+    fn a_copy_may_have_casts_indices_and_calls_but_no_macro() {
+        let is_function = |name: &str| name == "current";
+        for line in ["a[n++] = *b;", "struct lock l = *(struct lock *)(p + 1);", "t = *current();", "return list;"] {
+            assert!(is_one_statement(line, is_function), "{line}");
         }
-        for line in ["a->next = a->prev = a;", "p = TAKE (list);", "struct node n = { p, q };", "x = y; f = g;"] {
-            assert!(!is_one_assignment(line), "{line}");
+        for line in
+            ["a->next = a->prev = a;", "p = TAKE (list);", "struct node n = { p, q };", "x = y; f = g;", "p, q,"]
+        {
+            assert!(!is_one_statement(line, is_function), "{line}");
         }
     }
 }

@@ -7,10 +7,12 @@ use super::bits::condition;
 use super::finding::Use;
 use super::flow::{Flow, Operand};
 use super::loads::Load;
+use super::origin::Origin;
 use super::registers::{Gpr, Lane, Lanes, PLAIN};
 use super::shadow::Cell;
 use super::site::Site;
 use super::tag::Tag;
+use crate::address::{PAGE_SIZE, Phys};
 use crate::machine::cpu::{EBP, ECX, EDX, ESP};
 use crate::machine::observer::{Access, Direction, View};
 
@@ -219,6 +221,15 @@ impl Checker {
             self.use_lanes(step.site, &lanes, Use::Address, step.view);
         }
         self.context = saved.unwrap_or_default();
+        if let (Some(origin), Some(_)) = (step.site.frame_origin, saved) {
+            self.end_variables(slot.phys, step.site.typing.ends_variables, origin);
+        }
+    }
+
+    /// Makes the variables below a return address unspecified, as far as they lie in its page.
+    pub(super) fn end_variables(&mut self, slot: Phys, depth: u32, origin: Origin) {
+        let len = depth.min(slot.0 % PAGE_SIZE);
+        self.shadow.fill(Phys(slot.0 - len), len, Cell { tag: Tag::UNSET, origin });
     }
 
     /// `pusha` and `popa`, whose block holds the registers from the last to the first.

@@ -179,9 +179,9 @@ impl Checker {
         let record = self.origins.get(origin);
         let class = self.tags.meaning(tag).and_then(|(scalar, _)| scalar.bound);
         let is_cpp = class.is_some_and(|class| !is_declared_bound(class, &self.program));
-        let may_be_compilers =
-            record.helpers > 0 || site.flow == Flow::CopyString && site.typing.compiled && !site.read.walks;
-        record.in_copy_operation
+        let is_expanded = site.flow == Flow::CopyString && !site.read.walks || site.is_tail_of_copy;
+        let may_be_compilers = record.helpers > 0 || is_expanded && site.typing.compiled;
+        record.in_copy_operation.zip(class).is_some_and(|(owner, class)| self.program.contains(owner, class))
             || is_cpp && may_be_compilers && record.blamed().is_some_and(|pc| self.routines.is_unwritten(pc))
     }
 

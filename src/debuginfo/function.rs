@@ -6,14 +6,16 @@ use std::rc::Rc;
 use gimli::constants as dw;
 
 use super::lines::{LineTable, Place};
-use super::location::{Placement, placements};
+use super::location::{Expression, Location, Origin, Placement, placements};
 use super::tree::{Entry, is_record};
-use super::type_reader::TypeReader;
-use super::{FileId, Pc, Program, SourceFrame, TypeId, UnitId, names};
+use super::type_reader::{Reach, TypeReader};
+use super::{FileId, Kind, Pc, Program, SourceFrame, TypeId, UnitId, names};
 
 /// Entries can share one long list, so a small file can describe a huge function. The rest is ignored.
 const MAX_BODY_SIZE: usize = 1 << 20;
 const MAX_PARAMETERS: usize = 64;
+const STACK_POINTER: u8 = 4;
+const FRAME_POINTER: u8 = 5;
 
 /// What a caller needs to know of a function.
 pub struct Signature {
@@ -46,8 +48,8 @@ pub struct Call {
     pub name: String,
     pub code: Rc<[Range<u32>]>,
     pub returns: TypeId,
-    /// It is a constructor or an assignment operator.
-    pub is_copy_operation: bool,
+    /// The class whose constructor or assignment operator it is.
+    pub copies: Option<TypeId>,
 }
 
 pub struct Variable {
@@ -169,11 +171,13 @@ impl Body {
         let name = call.name().unwrap_or_default();
         let class = call.origins().last().and_then(|it| it.parent()).filter(|it| is_record(it.tag()));
         let constructs = class
+            .as_ref()
             .and_then(|class| class.name())
             .is_some_and(|class| names::without_template_arguments(&class) == names::without_template_arguments(&name));
         let code: Rc<[_]> = call.ranges().into();
         let is_copy_operation = constructs || name.starts_with("operator=") && !name.starts_with("operator==");
-        self.calls.push(Call { name, code: code.clone(), returns: reader.type_of(call), is_copy_operation });
+        let copies = class.filter(|_| is_copy_operation).map(|class| reader.read(&class, Reach::ByValue));
+        self.calls.push(Call { name, code: code.clone(), returns: reader.type_of(call), copies });
         self.add_scope(reader, call, self.calls.len() - 1, &code);
     }
 
@@ -199,12 +203,15 @@ impl Body {
 }
 
 fn read_variable(reader: TypeReader, entry: &Entry, call: usize, scope: &Rc<[Range<u32>]>) -> Variable {
-    Variable {
-        name: entry.name().unwrap_or_default().into(),
-        ty: reader.type_of(entry),
-        is_parameter: entry.tag() == dw::DW_TAG_formal_parameter,
-        call,
-        scope: scope.clone(),
-        placements: placements(entry, dw::DW_AT_location),
+    let (ty, is_parameter) = (reader.type_of(entry), entry.tag() == dw::DW_TAG_formal_parameter);
+    let mut placements = placements(entry, dw::DW_AT_location);
+    // Such a class is mostly passed by its address, and clang then gives the place of that address as the object's.
+    let by_reference = matches!(&reader.program.get(ty).kind, Kind::Record(it) if !it.is_trivially_copyable);
+    if is_parameter && by_reference && by_clang(entry) {
+        placements.retain(|it| {
+            !matches!(it.location, Location::Memory(Expression { origin, after_load: None, .. })
+                if matches!(origin, Origin::FrameBase | Origin::Register(STACK_POINTER | FRAME_POINTER)))
+        });
     }
+    Variable { name: entry.name().unwrap_or_default().into(), ty, is_parameter, call, scope: scope.clone(), placements }
 }

@@ -186,6 +186,10 @@ impl Program {
         }
     }
 
+    pub fn has_declared_bound(&self) -> bool {
+        self.types.borrow().has_declared_bound()
+    }
+
     /// The names of the separate debug files that have not met their images.
     pub fn files_without_code(&self) -> impl Iterator<Item = &str> {
         self.files.iter().filter(|file| file.elf.lacks_code()).map(|file| file.name.as_str())

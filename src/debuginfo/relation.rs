@@ -35,6 +35,23 @@ impl Program {
         related
     }
 
+    /// Whether an object of `outer` is an `inner`, or has one as a base, a member or an element.
+    pub fn contains(&self, outer: TypeId, inner: TypeId) -> bool {
+        let (mut seen, mut pending) = (FxHashSet::default(), vec![outer]);
+        while let Some(id) = pending.pop() {
+            match &self.get(id).kind {
+                _ if !seen.insert(id) => {}
+                // What is not known may hold anything.
+                Kind::Incomplete | Kind::Opaque => return true,
+                Kind::Record(_) if id == inner || self.get(id).name == self.get(inner).name => return true,
+                Kind::Record(record) => pending.extend(record.members.iter().map(|member| member.ty)),
+                Kind::Array { element, .. } => pending.push(*element),
+                _ => {}
+            }
+        }
+        false
+    }
+
     fn is_anything(&self, target: TypeId) -> bool {
         let ty = self.get(target);
         match ty.kind {

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::lines::LineTable;
 use super::{Pc, Program};
 
 /// Finds the files that DWARF names.
@@ -14,9 +15,16 @@ impl Program {
         self.sources = Some(sources);
     }
 
-    /// The line of the innermost function at `pc`, if its file can be found.
+    /// The line of the innermost function at `pc` without its comment, if its file can be found.
     pub fn source_line(&self, pc: Pc) -> Option<String> {
-        let frame = self.frames(pc).into_iter().next()?;
-        self.sources.as_ref()?.line(&frame.file?, frame.line?)
+        let (sources, file) = (self.sources.as_ref()?, self.file(pc.file?));
+        let (index, address) = (file.index(), file.elf.link_address(pc.address));
+        let unit = &index.tree.units[index.functions_at(address).next()?.die.unit as usize];
+        let place = unit.lines.get_or_init(|| LineTable::read(unit, &file.elf)).place_of(address)?;
+        let frame = place.in_function(None, &index.tree, unit);
+        let line = sources.line(&frame.file?, frame.line?)?;
+        let code = line.split("//").next()?;
+        let mut pieces = code.split("/*");
+        Some(pieces.next()?.to_owned() + &pieces.filter_map(|it| Some(it.split_once("*/")?.1)).collect::<String>())
     }
 }

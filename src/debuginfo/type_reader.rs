@@ -22,7 +22,7 @@ pub enum Reach {
 
 #[derive(Clone, Copy)]
 pub struct TypeReader<'a> {
-    program: &'a Program,
+    pub program: &'a Program,
     file: FileId,
     depth: u32,
 }

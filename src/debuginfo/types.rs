@@ -171,6 +171,10 @@ impl TypeTable {
         }
     }
 
+    pub fn has_declared_bound(&self) -> bool {
+        !self.declared_bound.is_empty()
+    }
+
     pub fn declare_bound(&mut self, id: TypeId) {
         self.declared_bound.insert(id);
     }

@@ -196,7 +196,7 @@ pub trait Observer {
     fn call(&mut self, site: &mut Self::Site, esp: u32, at: Phys, effort: Effort) -> bool;
 
     /// A 32-bit near return.
-    fn ret(&mut self, site: &mut Self::Site, at: Phys) -> bool;
+    fn ret(&mut self, site: &mut Self::Site, at: Phys, effort: Effort) -> bool;
 
     /// `sub esp, len` with an immediate `len > 0`, where the new space, from `at`, is within a page.
     fn grow(&mut self, site: &mut Self::Site, esp: u32, at: Phys, len: u32, effort: Effort) -> bool;

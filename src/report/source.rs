@@ -22,8 +22,11 @@ pub struct Sources {
     remaps: Vec<(PathBuf, PathBuf)>,
     /// Files that are part of this program, by relative path.
     embedded: &'static [(&'static str, &'static str)],
-    read: RefCell<FxHashMap<String, Option<Rc<[String]>>>>,
+    read: Files,
+    by_build_path: Files,
 }
+
+type Files = RefCell<FxHashMap<String, Option<Rc<[String]>>>>;
 
 /// A source line ready for display, with tabs expanded.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,7 +39,7 @@ pub struct Excerpt {
 
 impl Sources {
     pub fn new(remaps: Vec<(PathBuf, PathBuf)>, embedded: &'static [(&'static str, &'static str)]) -> Self {
-        Self { remaps, embedded, read: RefCell::default() }
+        Self { remaps, embedded, ..Self::default() }
     }
 
     /// Where a file of the build is now. The longest prefix that matches decides.
@@ -67,8 +70,11 @@ impl Sources {
     }
 
     fn raw_line(&self, file: &str, number: u32) -> Option<String> {
-        let lines = self.read.borrow_mut().entry(file.to_owned()).or_insert_with(|| self.load(file)).clone()?;
-        lines.get((number as usize).checked_sub(1)?).cloned()
+        self.lines(file)?.get((number as usize).checked_sub(1)?).cloned()
+    }
+
+    fn lines(&self, file: &str) -> Option<Rc<[String]>> {
+        self.read.borrow_mut().entry(file.to_owned()).or_insert_with(|| self.load(file)).clone()
     }
 
     fn load(&self, file: &str) -> Option<Rc<[String]>> {
@@ -85,7 +91,13 @@ impl Sources {
 
 impl SourceText for Sources {
     fn line(&self, file: &str, number: u32) -> Option<String> {
-        self.raw_line(&self.remap(file), number)
+        let lines = self
+            .by_build_path
+            .borrow_mut()
+            .entry(file.to_owned())
+            .or_insert_with(|| self.lines(&self.remap(file)))
+            .clone()?;
+        lines.get((number as usize).checked_sub(1)?).cloned()
     }
 }
 

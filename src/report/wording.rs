@@ -102,6 +102,7 @@ pub fn write(names: &Names, write: &Write, via: Option<&str>) -> String {
         Cause::Processor => "overwritten by the processor, as it saved its state".into(),
         Cause::UserMode => "written by user-mode or real-mode code".into(),
         Cause::NewFrame => "the stack space was made here, and not written since".into(),
+        Cause::Returned => "the variable ended here, as its function returned".into(),
         Cause::Allocated => "allocated here, and not written since".into(),
         Cause::Freed => "freed here".into(),
         Cause::Fill => "filled here".into(),

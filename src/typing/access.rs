@@ -65,10 +65,16 @@ impl Meanings<'_> {
             let parts = (probe.size == 1).then_some(Part::whole(TypeId::CHAR, 1)).into_iter().collect();
             return AccessType { parts, role: Role::Element, bytewise: true, ..unknown };
         }
-        let Some(reading) = self.choose(self.readings(index, &meaning, probe)) else {
+        let by_constant_index = || {
+            let fit = self.constant_index(index, &meaning, &Fitter { program: self.function.program, probe })?;
+            Some(Reading { fit, rank: Rank::Neighbour, is_named: false, variable: None })
+        };
+        let Some(reading) = self.choose(index, self.readings(index, &meaning, probe)).or_else(by_constant_index) else {
             return AccessType { parts: self.cast_to_float(&meaning, probe).into_iter().collect(), ..unknown };
         };
-        if self.suggests_cast(index, &reading.fit, reading.is_named) {
+        if self.suggests_cast(index, &reading.fit, reading.is_named)
+            || !reading.is_named && self.line(index).casts_away(&reading.fit)
+        {
             return unknown;
         }
         let object = Some(reading.fit.object).filter(|_| !matches!(reading.rank, Rank::Untyped | Rank::Bytes));
@@ -116,10 +122,25 @@ impl Meanings<'_> {
         Some(Reading { fit, rank, is_named: false, variable: None })
     }
 
-    /// The outermost of the strongest readings, if they agree.
-    fn choose(&self, readings: Vec<Reading>) -> Option<Reading> {
+    /// The outermost of the strongest readings, if they agree or the source line names only one.
+    fn choose(&self, index: usize, readings: Vec<Reading>) -> Option<Reading> {
         let rank = readings.iter().map(|it| it.rank).max().filter(|rank| *rank != Rank::Objection)?;
         let (mut readings, weaker): (Vec<_>, Vec<_>) = readings.into_iter().partition(|it| it.rank == rank);
+        let agree = |a: &Reading, b: &Reading| a.fit.agrees_with(&b.fit);
+        // A pointer to a word that stands beside one to a member is there to write the member as something else.
+        let is_scalar = |it: &Reading| self.function.program.scalar_kind(it.fit.object.0).is_some();
+        if rank == Rank::Declaration
+            && !readings.iter().any(is_scalar)
+            && readings.iter().any(|other| !agree(other, &readings[0]))
+        {
+            let line = self.line(index);
+            let is_meant = |it: &Reading| {
+                readings.iter().all(|other| agree(other, it) || line.prefers(it.fit.object, other.fit.object))
+            };
+            if let Some(meant) = readings.iter().position(is_meant) {
+                return Some(readings.swap_remove(meant));
+            }
+        }
         let size = |reading: &Reading| self.function.program.size_of(reading.fit.object.0);
         let best = (0..readings.len()).max_by_key(|it| {
             let reading = &readings[*it];
@@ -142,7 +163,7 @@ impl Meanings<'_> {
     /// What the word that an instruction loads points to. None if the passes have not got to its address.
     pub fn loaded_pointers(&self, index: usize) -> Option<Vec<Pointer>> {
         let meaning = self.address_meaning(index)?;
-        let Some(Reading { fit, .. }) = self.choose(self.readings(index, &meaning, Probe::WORD)) else {
+        let Some(Reading { fit, .. }) = self.choose(index, self.readings(index, &meaning, Probe::WORD)) else {
             return Some(Vec::new());
         };
         // A `T **` member mostly points at the link in a node, and the queue macros of BSD cast it to that node.

@@ -45,13 +45,13 @@ impl Meanings<'_> {
     }
 
     /// Whether the instruction only loads, or stores something other than a constant.
-    fn copies(&self, index: usize) -> bool {
+    pub fn copies(&self, index: usize) -> bool {
         let instruction = &self.function.graph.instructions[index];
         let computes = instruction.rflags_modified() != 0 || instruction.mnemonic() == Mnemonic::Xchg;
         !computes && self.flow.points[index].operands.stored.is_none_or(|value| value.as_constant().is_none())
     }
 
-    fn is_bytes(&self, ty: TypeId) -> bool {
+    pub fn is_bytes(&self, ty: TypeId) -> bool {
         ty == TypeId::VOID || self.function.program.scalar_kind(ty) == Some(ScalarKind::Char)
     }
 

@@ -6,7 +6,8 @@ use super::frame::Frame;
 use super::graph::Graph;
 use super::pointer::LOWEST_ADDRESS;
 use super::routine::Routine;
-use crate::debuginfo::{Body, FileId, Program, Signature, TypeId};
+use crate::address::Virt;
+use crate::debuginfo::{Body, FileId, Pc, Program, Signature, TypeId};
 
 pub struct Function<'a> {
     pub program: &'a Program,
@@ -34,6 +35,10 @@ impl<'a> Function<'a> {
 
     pub fn is_optimised(&self) -> bool {
         self.signature().is_none_or(|it| it.is_optimised)
+    }
+
+    pub fn source_line(&self, index: usize) -> Option<String> {
+        self.program.source_line(Pc { address: Virt(self.graph.instructions[index].ip32()), file: Some(self.file) })
     }
 
     /// What a pointer of this type points to, as this function sees it.

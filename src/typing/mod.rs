@@ -19,12 +19,15 @@ mod meaning;
 mod merge;
 mod offset;
 mod pointer;
+mod reuse;
 mod routine;
 mod sites;
+mod source;
 #[cfg(test)]
 mod tests;
 mod transfer;
 mod value;
+mod words;
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -92,6 +95,18 @@ pub struct AccessType {
     pub variable: Option<Rc<str>>,
     /// It belongs to an inlined `memcpy` or the like, so it moves bytes however wide it is.
     pub bytewise: bool,
+    pub words: Option<Words>,
+}
+
+/// What an untyped move of more than a byte does, through a `void *` or a `char *`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Words {
+    /// It copies if it lies in a loop, and else is a cast.
+    MayBeCopied,
+    /// Its function takes two such pointers.
+    Copied,
+    /// It is one of several stores of one repeated byte.
+    Filled,
 }
 
 /// What the analysis knows of one instruction.
@@ -105,8 +120,10 @@ pub struct Site {
     pub allocates: bool,
     /// It sets `esp` to another place in the same frame, as `mov esp, ebp` does.
     pub stays_in_frame: bool,
-    /// It lies in a constructor or an assignment operator, inlined or not, which may copy its members in bulk.
-    pub in_copy_operation: bool,
+    /// It lies in a constructor or an assignment operator of this class, inlined or not, which may copy its members in bulk.
+    pub in_copy_operation: Option<TypeId>,
+    /// It returns, and other code may still point at variables within this many bytes below the return address.
+    pub ends_variables: u32,
     /// It is an `and` that masks a copy of `esp`, and the result is used as a pointer to this type.
     pub masks_esp: Option<TypeId>,
 }

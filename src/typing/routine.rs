@@ -7,7 +7,7 @@ use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic
 use rustc_hash::FxHashMap;
 
 use super::graph::direct_target;
-use super::value::WORD;
+use super::value::{ESP, WORD};
 use crate::debuginfo::{Expression, FileId, Location, Origin, Program, Signature};
 
 /// A longer function is not analysed.
@@ -95,7 +95,7 @@ impl Routines {
         let pops = near_return.map(|it| if it.op_count() > 0 { it.immediate16().into() } else { 0 });
         let mut prologue = Prologue::of(&instructions[instructions.partition_point(|it| it.ip32() < entry)..]);
         if let Some(signature) = signature.as_ref().filter(|it| it.by_clang && !prologue.sets_frame_pointer) {
-            prologue.measure_excess(signature, pops.unwrap_or(0));
+            prologue.measure_excess(signature, pops.unwrap_or(0), &instructions);
         }
         Routine { entry, code, signature, returns, pops, thunk_for, prologue }
     }
@@ -148,14 +148,19 @@ impl Prologue {
         prologue
     }
 
-    /// clang ends a prologue with `esp` aligned. If it seems not to, the first parameter tells where it did end.
-    fn measure_excess(&mut self, signature: &Signature, hidden_arguments: i32) {
+    /// clang ends a prologue with `esp` aligned. If it seems not to, the first parameter or an epilogue tells where it did end.
+    fn measure_excess(&mut self, signature: &Signature, hidden_arguments: i32, instructions: &[Instruction]) {
         const CALL_ALIGNMENT: i32 = 16;
         let depth = self.size.wrapping_add(WORD);
         let excess = depth.rem_euclid(CALL_ALIGNMENT);
         let first = signature.parameters.first().and_then(|it| it.placements.first()).map(|it| it.location);
         let offset = depth.wrapping_sub(excess).wrapping_add(hidden_arguments);
-        if first == Some(Location::Memory(Expression { origin: Origin::FrameBase, offset, after_load: None })) {
+        let lies_at = |origin| first == Some(Location::Memory(Expression { origin, offset, after_load: None }));
+        let mut epilogues = instructions.split_inclusive(is_return).filter_map(released_by_epilogue);
+        if lies_at(Origin::FrameBase)
+            || lies_at(Origin::Register(ESP as u8))
+            || epilogues.any(|it| it == self.size.wrapping_sub(excess))
+        {
             self.excess = excess;
         }
     }
@@ -163,6 +168,16 @@ impl Prologue {
     fn ending_with(self, instruction: &Instruction, size: i32) -> Self {
         Self { last: Some(instruction.ip32()), size: self.size.wrapping_add(size), ..self }
     }
+}
+
+/// The bytes that the `add` and the `pop`s before a final `ret` release.
+fn released_by_epilogue(code: &[Instruction]) -> Option<i32> {
+    let (_, before) = code.split_last().filter(|(last, _)| is_return(last))?;
+    let pops = before.iter().rev().take_while(|it| it.mnemonic() == Mnemonic::Pop).count();
+    let add = before[..before.len() - pops]
+        .last()
+        .filter(|it| it.mnemonic() == Mnemonic::Add && it.op0_register() == Register::ESP)?;
+    Some((add.try_immediate(1).ok()? as i32).wrapping_add(pops as i32 * WORD))
 }
 
 fn is_return(instruction: &Instruction) -> bool {

@@ -5,16 +5,20 @@ use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpKind, Register};
 use super::Site;
 use super::meaning::Meanings;
 use super::transfer::{StackMove, is_write};
-use super::value::{Birth, Cell, Definition, WORD};
+use super::value::{Birth, Cell, Definition, Symbol, Value, WORD};
+use crate::address::PAGE_SIZE;
 use crate::debuginfo::{Kind, TypeId};
 
 impl Meanings<'_> {
     pub fn sites(&self) -> Vec<Site> {
         let function = self.function;
-        let mut in_copy_operation = vec![false; function.graph.instructions.len()];
-        for code in function.body.calls.iter().filter(|call| call.is_copy_operation).flat_map(|call| &call.code[..]) {
-            in_copy_operation[function.graph.indices_in(code)].fill(true);
+        let mut in_copy_operation = vec![None; function.graph.instructions.len()];
+        for call in function.body.calls.iter().filter(|call| call.copies.is_some()) {
+            call.code.iter().for_each(|code| in_copy_operation[function.graph.indices_in(code)].fill(call.copies));
         }
+        // Once a function has left its stack, a move to `esp` may be the way back.
+        let switches = self.flow.points.iter().any(|point| point.operands.stack_move == StackMove::Elsewhere);
+        let ends_variables = if switches { 0 } else { self.escaped_depth() };
         let mut factory = InstructionInfoFactory::new();
         let site = |(index, instruction): (usize, &Instruction)| {
             let info = factory.info(instruction);
@@ -27,17 +31,30 @@ impl Meanings<'_> {
                     self.access_type(index, writes)
                 },
                 compiled: true,
-                allocates: stack_move == StackMove::Allocates && instruction.mnemonic() != Mnemonic::Sub
+                allocates: stack_move == StackMove::Allocates && instruction.mnemonic() != Mnemonic::Sub && !switches
                     || self.pushes_to_allocate(index),
-                stays_in_frame: matches!(stack_move, StackMove::WithinFrame | StackMove::Allocates)
-                    || function.routine.prologue.sets_frame_pointer && restores_esp_from_ebp(instruction),
+                stays_in_frame: !switches
+                    && (matches!(stack_move, StackMove::WithinFrame | StackMove::Allocates)
+                        || function.routine.prologue.sets_frame_pointer && restores_esp_from_ebp(instruction)),
+                ends_variables: if instruction.mnemonic() == Mnemonic::Ret { ends_variables } else { 0 },
                 in_copy_operation: in_copy_operation[index],
                 masks_esp: self.masked_stack_target(index),
             }
         };
         let mut sites: Vec<_> = function.graph.instructions.iter().enumerate().map(site).collect();
         self.distrust_storage(&mut sites);
+        self.distrust_reuse(&mut sites);
+        self.find_words(&mut sites);
         sites
+    }
+
+    /// How far below the return address the lowest variable lies whose address is taken.
+    fn escaped_depth(&self) -> u32 {
+        let return_address = Value::of(Symbol::ARGUMENTS).plus(-WORD);
+        let stored = self.flow.points.iter().filter_map(|point| Some((point, point.operands.stored?)));
+        let variables = stored.filter(|(point, value)| self.variables_at(point.origins, *value).next().is_some());
+        let depths = variables.filter_map(|(_, value)| u32::try_from(return_address.above(value)?).ok());
+        depths.filter(|&depth| depth < PAGE_SIZE).max().unwrap_or(0)
     }
 
     /// The type that the result of an `and` on a copy of `esp` is used as.

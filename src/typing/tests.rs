@@ -185,7 +185,7 @@ fn a_constructor_is_a_copy_operation_also_when_inlined() {
     let mut sample = Sample::new(&build("gcc -O2", &[("a.cpp", source)]));
     let (_, sites) = sample.sites("clone");
     let fields = sites.iter().filter(|site| !site.access.on_stack && !site.access.parts.is_empty());
-    assert_eq!(fields.map(|site| site.in_copy_operation).collect::<Vec<_>>(), [true, true, false]);
+    assert_eq!(fields.map(|site| site.in_copy_operation.is_some()).collect::<Vec<_>>(), [true, true, false]);
 }
 
 /// Asks all that a run asks, of an image that may be damaged in any way.

@@ -81,6 +81,13 @@ fn a_read_of_freed_memory_shows_the_allocation_and_the_free() {
     assert_eq!(finding["allocation"]["line"], line_of("void *t = get(32);"));
 }
 
+#[test]
+fn an_allocator_that_follows_its_own_junk_is_caught() {
+    let fills_late = HEAP.replace("memset(p, 1, 16); b->next = free_list;", "b->next = free_list; memset(p, 1, 16);");
+    let main = "put(get(32)); get(32); if (free_list) note();";
+    assert_eq!(findings(&fills_late, main, CONFIG), [json!([2, "read", "case_main", "put"])]);
+}
+
 const PAGES: &str = r#"
 static char pool[3][4096] __attribute__((aligned(4096))), *spare;
 KEEP char *take_page(void) { static int next; char *page = spare; spare = 0; return page ? page : pool[next++]; }
@@ -195,6 +202,38 @@ KEEP void by_members(struct node *next, struct node *prev) { if (next != prev) n
         |call| findings(declarations, &format!("struct node a; start(&a); {call}"), "checker.bound-types = ['node']");
     assert_eq!(found("by_value(1, a);"), [json!([5, "read", "linked", "case_main"])]);
     assert_eq!(found("by_members(a.next, a.prev); by_value(1, (struct node){0});"), [] as [Value; 0]);
+}
+
+#[test]
+fn a_declared_structure_that_is_returned_is_a_bitwise_copy() {
+    let declarations = r#"
+struct node { struct node *next, *prev, *up; } head;
+KEEP void start(struct node *n) { n->next = n->prev = n->up = n; }
+KEEP struct node empty(void) {
+    struct node made;
+    start(&made);
+    return made;
+}
+KEEP void reset(void) {
+    head = empty();
+}
+KEEP void linked(struct node *n) { if (n->next != n) note(); }
+"#;
+    let source = format!("{declarations} void case_main(void) {{ reset(); linked(&head); }}");
+    let outcome =
+        Build::default().guest("guest.c", &source).write("tysem.toml", "checker.bound-types = ['node']").run(&[]);
+    assert_eq!(outcome.with_status(1).findings()[0]["class"], 5);
+}
+
+#[test]
+fn a_tail_call_of_a_copy_routine_gets_the_blame() {
+    let source = format!(
+        "{LIST} KEEP void clone(void *to, void *from, int n) {{ memcpy(to, from, n); }}
+        void case_main(void) {{ struct task a, b; start(&a); clone(&b, &a, 8); linked(&b.node); }}"
+    );
+    let guest = Build { flags: &["-O2", "-g"], ..Build::default() };
+    let outcome = guest.guest("guest.c", &source).write("tysem.toml", "checker.bound-types = ['node']").run(&[]);
+    assert_eq!(outcome.with_status(1).findings()[0]["write"]["function"], "clone");
 }
 
 #[test]

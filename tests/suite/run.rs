@@ -147,6 +147,16 @@ fn separate_symbols_give_a_stripped_image_its_types() {
 }
 
 #[test]
+fn the_globals_of_a_kernel_that_a_loader_brought_have_their_types() {
+    let guest = Guest::c(
+        "int count = 70000; KEEP void look(char **p) { if (*p) note(); } void case_main(void) { look((char **)&count); }",
+    );
+    guest.tool(std::process::Command::new("strip").args([Guest::IMAGE, "-o", "stripped"]));
+    let outcome = guest.tysem(&["run", "stripped", "--symbols", Guest::IMAGE]).with_report().run().with_status(1);
+    assert_eq!(outcome.findings()[0]["class"], 3);
+}
+
+#[test]
 fn a_global_is_read_as_its_unit_declares_it() {
     let classes = |declaration: &str, test: &str| {
         let guest = Guest::without_image();

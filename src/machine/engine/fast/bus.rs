@@ -231,7 +231,7 @@ impl<O: Observer, const EAGER: bool> Bus for Quick<'_, O, EAGER> {
     #[inline(always)]
     fn ret(&mut self, top: Address) -> Option<u32> {
         let place = self.readable::<4>(top)?;
-        self.machine.observer.ret(self.site, place.0).then(|| self.get(place))
+        self.machine.observer.ret(self.site, place.0, Self::EFFORT).then(|| self.get(place))
     }
 
     #[inline(always)]

@@ -208,7 +208,7 @@ impl Observer for Recorder {
         self.store(pc, at, 4, Effort::Full)
     }
 
-    fn ret(&mut self, pc: &mut Virt, at: Phys) -> bool {
+    fn ret(&mut self, pc: &mut Virt, at: Phys, _: Effort) -> bool {
         self.load(pc, at, 4, 0, Effort::Full)
     }
 
