@@ -72,9 +72,14 @@ impl Meanings<'_> {
         let Some(reading) = self.choose(index, self.readings(index, &meaning, probe)).or_else(by_constant_index) else {
             return AccessType { parts: self.cast_to_float(&meaning, probe).into_iter().collect(), ..unknown };
         };
-        if self.suggests_cast(index, &reading.fit, reading.is_named)
-            || !reading.is_named && self.line(index).casts_away(&reading.fit)
-        {
+        let by_source = || {
+            let line = self.line(index);
+            !reading.is_named && line.casts_away(&reading.fit)
+                || line.follows_other_cast(&reading.fit, writes)
+                || on_stack && !writes && probe.may_narrow && line.copies_storage(&reading.fit)
+        };
+        let is_variable = matches!(reading.fit.role, Role::Local | Role::Parameter);
+        if self.suggests_cast(index, &reading.fit, reading.is_named) || !is_variable && by_source() {
             return unknown;
         }
         let object = Some(reading.fit.object).filter(|_| !matches!(reading.rank, Rank::Untyped | Rank::Bytes));

@@ -1,14 +1,14 @@
 //! Signs, from the rest of its function, that an access reuses memory under another type.
 
 use iced_x86::Mnemonic;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::fit::{Fit, Fitter, Probe};
 use super::hints::{Evidence, Hint};
 use super::meaning::Meanings;
 use super::pointer::{Base, Pointer};
 use super::value::{Definition, Symbol, Value};
-use super::{AccessType, Role, Site};
+use super::{AccessType, Part, Role, Site};
 use crate::debuginfo::{ScalarKind, TypeId};
 
 /// A pointer is passed, returned or stored as one to `target`, by the instruction at `index`.
@@ -19,11 +19,21 @@ struct Rival {
 }
 
 impl Meanings<'_> {
-    /// Takes the types from the accesses that another use of their pointer, or the value that they store, contradicts.
+    /// Takes the types from the accesses that another use of their pointer, or the value that they move, contradicts.
     pub fn distrust_reuse(&self, sites: &mut [Site]) {
         let rivals = self.rivals();
-        let is_doubtful =
-            |&index: &usize| self.has_rival(index, sites, &rivals) || self.stores_other_bits(index, sites);
+        let addresses = self.flow.points.iter().filter_map(|point| point.operands.address);
+        let bases: FxHashSet<_> = addresses.map(|address| self.flow.symbols.resolve(address).symbol).collect();
+        let loads_float_as_address = |index: usize| {
+            let is_float = |part: &Part| self.function.program.scalar_kind(part.ty) == Some(ScalarKind::Float);
+            sites[index].access.parts.first().is_some_and(is_float)
+                && self.flow.points[index].operands.loaded.is_some_and(|value| bases.contains(&value.symbol))
+        };
+        let is_doubtful = |&index: &usize| {
+            self.has_rival(index, sites, &rivals)
+                || self.stores_other_bits(index, sites)
+                || loads_float_as_address(index)
+        };
         let doubtful: Vec<_> = (0..sites.len()).filter(is_doubtful).collect();
         for index in doubtful {
             sites[index].access = AccessType { on_stack: sites[index].access.on_stack, ..AccessType::default() };

@@ -1,11 +1,11 @@
 // expect: class 2 in has_next
-// A byte loop of fixed length, which may become two stores of a word, poisons a node.
+// Two stores of a word poison a node, as an expanded memset does.
 #include "case.h"
 
 struct node { int id; struct node *next; };
-KEEP void poison(unsigned char *p) {
-    for (int i = 0; i < 8; i++)
-        p[i] = 0x6b;
+KEEP void poison(void *p) {
+    ((volatile uint32_t *)p)[0] = 0x6b6b6b6b;
+    ((volatile uint32_t *)p)[1] = 0x6b6b6b6b;
 }
 KEEP void has_next(struct node *n) { if (n->next) note(); }
 void case_main(void) {
