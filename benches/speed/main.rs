@@ -123,9 +123,12 @@ impl Bench {
 
     fn scheduler(&mut self) {
         const ROUNDS: u32 = 10_000_000;
-        let once = self.program("scheduler", ROUNDS);
+        let best = self.program("scheduler", ROUNDS);
+        // A long run cannot dodge the machine's other work as the best short one does, so it meets their mean.
+        let short = Job::exiting(tysem(&["run", &self.build("scheduler", ROUNDS, false)]), 0).in_a_row(10);
+        let once = self.table.row("tysem, the mean of ten runs", short, 1, best);
         let longer = self.build("scheduler", 10 * ROUNDS, false);
-        let tenfold = self.table.row("tysem, ten times the rounds", Job::exiting(tysem(&["run", &longer]), 0), 1, once);
+        let tenfold = self.table.row("tysem, ten times the rounds", Job::exiting(tysem(&["run", &longer]), 0), 1, best);
         self.table.time_ratio("ten times the rounds: time", tenfold, once);
         self.table.memory_ratio("ten times the rounds: peak memory", tenfold, once);
     }

@@ -18,6 +18,8 @@ pub struct Cost {
 pub struct Job {
     command: Command,
     goal: Goal,
+    /// One measurement is the mean of this many runs.
+    in_a_row: u32,
 }
 
 enum Goal {
@@ -31,25 +33,37 @@ enum Goal {
 
 impl Job {
     pub fn exiting(command: Command, status: i32) -> Self {
-        Self { command, goal: Goal::Status(status) }
+        Self { command, goal: Goal::Status(status), in_a_row: 1 }
     }
 
     pub fn printing(command: Command, answer: Option<(&'static str, &'static str)>, until: &'static str) -> Self {
-        Self { command, goal: Goal::Output { answer, until } }
+        Self { command, goal: Goal::Output { answer, until }, in_a_row: 1 }
+    }
+
+    pub fn in_a_row(self, in_a_row: u32) -> Self {
+        Self { in_a_row, ..self }
     }
 
     /// The fastest run, as anything else on the machine can only slow one down.
     pub fn best(mut self) -> Result<Cost, String> {
         let start = Instant::now();
-        let mut best = self.run()?;
+        let mut best = self.mean()?;
         for _ in 1..REPEATS {
             if start.elapsed() + Duration::from_secs_f64(best.seconds) > PATIENCE {
                 break;
             }
-            let cost = self.run()?;
+            let cost = self.mean()?;
             best = if cost.seconds < best.seconds { cost } else { best };
         }
         Ok(best)
+    }
+
+    fn mean(&mut self) -> Result<Cost, String> {
+        (0..self.in_a_row).try_fold(Cost { seconds: 0.0, peak_mib: 0.0 }, |sum, _| {
+            let cost = self.run()?;
+            let seconds = sum.seconds + cost.seconds / f64::from(self.in_a_row);
+            Ok(Cost { seconds, peak_mib: sum.peak_mib.max(cost.peak_mib) })
+        })
     }
 
     fn run(&mut self) -> Result<Cost, String> {
