@@ -25,6 +25,7 @@ mod unwind;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -121,11 +122,19 @@ struct File {
     elf: ElfFile,
     index: OnceCell<Index>,
     call_frames: OnceCell<CallFrames>,
+    /// The checker asks for the same few symbols at every switch of threads.
+    described: RefCell<FxHashMap<Range<u32>, Symbol>>,
 }
 
 impl File {
     fn new(name: &str, elf: ElfFile) -> Self {
-        Self { name: name.to_owned(), elf, index: OnceCell::new(), call_frames: OnceCell::new() }
+        Self {
+            name: name.to_owned(),
+            elf,
+            index: OnceCell::new(),
+            call_frames: OnceCell::new(),
+            described: RefCell::default(),
+        }
     }
 
     fn index(&self) -> &Index {

@@ -44,7 +44,9 @@ impl Program {
 
     /// The function or static object that covers `address`.
     pub fn symbol_at(&self, address: Virt) -> Option<Symbol> {
-        self.file_ids().find_map(|id| Some(self.describe(id, self.file(id).elf.symbol_at(address.0)?)))
+        let (file, symbol) = self.file_ids().find_map(|id| Some((id, self.file(id).elf.symbol_at(address.0)?)))?;
+        let mut known = self.file(file).described.borrow_mut();
+        Some(known.entry(symbol.range.clone()).or_insert_with(|| self.describe(file, symbol)).clone())
     }
 
     /// The initialised objects of a file, with the physical address that its program headers give them.
