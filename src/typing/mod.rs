@@ -3,6 +3,7 @@
 //! A function is analysed in three steps. `flow` gives each address a symbolic value and collects
 //! `hints` on what the symbols point to. `meaning` carries those through sums, loads and merges.
 //! `access` fits each operand to the types that its address may have, and keeps what they agree on.
+//! `casts`, `reuse` and `source` then take the type from an access that may hide a cast.
 
 mod access;
 mod casts;
@@ -120,7 +121,7 @@ pub struct Site {
     pub allocates: bool,
     /// It sets `esp` to another place in the same frame, as `mov esp, ebp` does.
     pub stays_in_frame: bool,
-    /// It lies in a constructor or an assignment operator of this class, inlined or not, which may copy its members in bulk.
+    /// It lies in a constructor or an assignment operator of this class, inlined or not, which may copy in bulk.
     pub in_copy_operation: Option<TypeId>,
     /// It returns, and other code may still point at variables within this many bytes below the return address.
     pub ends_variables: u32,

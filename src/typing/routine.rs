@@ -148,7 +148,7 @@ impl Prologue {
         prologue
     }
 
-    /// clang ends a prologue with `esp` aligned. If it seems not to, the first parameter or an epilogue tells where it did end.
+    /// clang ends a prologue with `esp` aligned. If it seems not to, the first parameter or an epilogue shows its end.
     fn measure_excess(&mut self, signature: &Signature, hidden_arguments: i32, instructions: &[Instruction]) {
         const CALL_ALIGNMENT: i32 = 16;
         let depth = self.size.wrapping_add(WORD);
