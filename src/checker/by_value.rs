@@ -23,6 +23,9 @@ impl Checker {
     /// None unless a function starts at `pc`.
     pub(super) fn bound_arguments(&mut self, pc: Pc) -> Vec<BoundArgument> {
         let mut all = Vec::new();
+        if !self.program.has_declared_bound() {
+            return all;
+        }
         for (start, ty) in self.typing.record_arguments(pc) {
             let len = self.program.size_of(ty);
             let leaves = self.program.leaves(ty, 0..len.min(PAGE_SIZE)).into_iter();

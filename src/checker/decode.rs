@@ -295,13 +295,9 @@ impl Checker {
     pub(super) fn is_integer_in_word_fill(&self, reading: &Reading, view: &View) -> bool {
         const FEWEST_WORDS: u32 = 4;
         let Some((found, _)) = self.tags.meaning(reading.cells[0].tag) else { return false };
-        let is_same = |offset: &u32| {
-            let at = reading.phys.plus(*offset);
-            self.shadow.get(at).origin == reading.cells[0].origin && view.ram.get(at, 1) == reading.bytes.get(..1)
-        };
         let reach = FEWEST_WORDS * found.size;
-        let after = (0..reach).take_while(is_same).count();
-        let before = (1..reach).map(u32::wrapping_neg).take_while(is_same).count();
+        let after = self.repeats(reading, 1, 0..reach, view);
+        let before = self.repeats(reading, 1, (1..reach).map(u32::wrapping_neg), view);
         is_integer(reading.expected.scalar.kind)
             && self.are_integer_bytes(reading.cells)
             && after >= reading.bytes.len()
@@ -310,15 +306,20 @@ impl Checker {
 
     /// Whether one instruction stored one value, of `unit` bytes, several times over around the reading.
     pub(super) fn is_filled_by_loop(&self, reading: &Reading, unit: u32, view: &View) -> bool {
-        const REPEATS: usize = 4;
-        let same = |step: i32| {
-            let at = reading.phys.plus((step * unit as i32) as u32);
+        const REPEATS: u32 = 4;
+        let after = self.repeats(reading, unit, 0..REPEATS + reading.bytes.len() as u32, view);
+        let before = self.repeats(reading, unit, (1..REPEATS).map(u32::wrapping_neg), view);
+        after * unit as usize >= reading.bytes.len() && before + after >= REPEATS as usize
+    }
+
+    /// For how many of these steps of `unit` bytes, in a row, memory has the reading's first value from its writer.
+    fn repeats(&self, reading: &Reading, unit: u32, steps: impl Iterator<Item = u32>, view: &View) -> usize {
+        let same = |step: &u32| {
+            let at = reading.phys.plus(step.wrapping_mul(unit));
             self.shadow.get(at).origin == reading.cells[0].origin
                 && view.ram.get(at, unit) == reading.bytes.get(..unit as usize)
         };
-        let after = (0..REPEATS as i32 + reading.bytes.len() as i32).take_while(|&step| same(step)).count();
-        let before = (1..REPEATS as i32).take_while(|&step| same(-step)).count();
-        after * unit as usize >= reading.bytes.len() && before + after >= REPEATS
+        steps.take_while(same).count()
     }
 
     /// An instruction that is handed a pointer to a member cannot know of the union around it.

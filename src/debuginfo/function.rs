@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use gimli::constants as dw;
 
-use super::lines::{LineTable, Place};
+use super::lines::Place;
 use super::location::{Expression, Location, Origin, Placement, placements};
 use super::tree::{Entry, is_record};
 use super::type_reader::{Reach, TypeReader};
@@ -117,7 +117,7 @@ impl Program {
             Some(place) => place.in_function(function, &index.tree, unit),
             None => SourceFrame { function, ..SourceFrame::default() },
         };
-        let mut place = unit.lines.get_or_init(|| LineTable::read(unit, &file.elf)).place_of(address);
+        let mut place = unit.place_of(address, &file.elf);
         let calls: Vec<_> = std::iter::successors(function, |outer| inlined_at(outer, address)).collect();
         if calls.is_empty() {
             return vec![frame(symbol(), place)];

@@ -63,6 +63,12 @@ impl LineTable {
     }
 }
 
+impl Unit {
+    pub fn place_of(&self, address: u32, elf: &ElfFile) -> Option<Place> {
+        self.lines.get_or_init(|| LineTable::read(self, elf)).place_of(address)
+    }
+}
+
 impl Place {
     pub fn in_function(self, function: Option<String>, tree: &Tree, unit: &Unit) -> SourceFrame {
         let known = |number: u32| (number != 0).then_some(number);

@@ -2,7 +2,6 @@
 
 use std::rc::Rc;
 
-use super::lines::LineTable;
 use super::{Pc, Program};
 
 /// Finds the files that DWARF names.
@@ -20,7 +19,7 @@ impl Program {
         let (sources, file) = (self.sources.as_ref()?, self.file(pc.file?));
         let (index, address) = (file.index(), file.elf.link_address(pc.address));
         let unit = &index.tree.units[index.functions_at(address).next()?.die.unit as usize];
-        let place = unit.lines.get_or_init(|| LineTable::read(unit, &file.elf)).place_of(address)?;
+        let place = unit.place_of(address, &file.elf)?;
         let frame = place.in_function(None, &index.tree, unit);
         let line = sources.line(&frame.file?, frame.line?)?;
         let code = line.split("//").next()?;

@@ -22,11 +22,8 @@ pub struct Sources {
     remaps: Vec<(PathBuf, PathBuf)>,
     /// Files that are part of this program, by relative path.
     embedded: &'static [(&'static str, &'static str)],
-    read: Files,
-    by_build_path: Files,
+    read: RefCell<FxHashMap<String, Option<Rc<[String]>>>>,
 }
-
-type Files = RefCell<FxHashMap<String, Option<Rc<[String]>>>>;
 
 /// A source line ready for display, with tabs expanded.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,7 +36,7 @@ pub struct Excerpt {
 
 impl Sources {
     pub fn new(remaps: Vec<(PathBuf, PathBuf)>, embedded: &'static [(&'static str, &'static str)]) -> Self {
-        Self { remaps, embedded, ..Self::default() }
+        Self { remaps, embedded, read: RefCell::default() }
     }
 
     /// Where a file of the build is now. The longest prefix that matches decides.
@@ -70,11 +67,8 @@ impl Sources {
     }
 
     fn raw_line(&self, file: &str, number: u32) -> Option<String> {
-        self.lines(file)?.get((number as usize).checked_sub(1)?).cloned()
-    }
-
-    fn lines(&self, file: &str) -> Option<Rc<[String]>> {
-        self.read.borrow_mut().entry(file.to_owned()).or_insert_with(|| self.load(file)).clone()
+        let lines = self.read.borrow_mut().entry(file.to_owned()).or_insert_with(|| self.load(file)).clone()?;
+        lines.get((number as usize).checked_sub(1)?).cloned()
     }
 
     fn load(&self, file: &str) -> Option<Rc<[String]>> {
@@ -91,13 +85,7 @@ impl Sources {
 
 impl SourceText for Sources {
     fn line(&self, file: &str, number: u32) -> Option<String> {
-        let lines = self
-            .by_build_path
-            .borrow_mut()
-            .entry(file.to_owned())
-            .or_insert_with(|| self.lines(&self.remap(file)))
-            .clone()?;
-        lines.get((number as usize).checked_sub(1)?).cloned()
+        self.raw_line(&self.remap(file), number)
     }
 }
 

@@ -9,7 +9,7 @@ use super::meaning::Meanings;
 use super::pointer::{Base, Meaning, Pointer};
 use super::value::Value;
 use super::{AccessType, Part, Role, Site};
-use crate::debuginfo::{Kind, ScalarKind, TypeId};
+use crate::debuginfo::{Kind, ScalarKind, TypeId, Variable};
 
 /// Whatever these do when they are inlined, they do to bytes.
 const BYTE_ROUTINES: [&str; 7] = ["memcpy", "memmove", "mempcpy", "memset", "bcopy", "bzero", "memcmp"];
@@ -40,8 +40,11 @@ impl Meanings<'_> {
         }
         // An access through the only `void *` of a routine is a cast. With two of them it is a copy.
         let parameters = function.body.variables.iter().filter(|it| it.call == call && it.is_parameter);
-        let buffers = parameters.filter(|it| function.pointee(it.ty).is_some_and(|target| self.is_bytes(target)));
-        buffers.count() >= 2 && self.copies(index)
+        self.has_two_buffers(parameters) && self.copies(index)
+    }
+
+    pub fn has_two_buffers<'v>(&self, parameters: impl Iterator<Item = &'v Variable>) -> bool {
+        parameters.filter(|it| self.function.pointee(it.ty).is_some_and(|target| self.is_bytes(target))).count() >= 2
     }
 
     /// Whether the instruction only loads, or stores something other than a constant.

@@ -10,8 +10,7 @@ impl Meanings<'_> {
     pub fn find_words(&self, sites: &mut [Site]) {
         let function = self.function;
         let parameters = function.signature().into_iter().flat_map(|it| &it.parameters);
-        let buffers = parameters.filter(|it| function.pointee(it.ty).is_some_and(|target| self.is_bytes(target)));
-        let kind = if buffers.count() >= 2 { Words::Copied } else { Words::MayBeCopied };
+        let kind = if self.has_two_buffers(parameters) { Words::Copied } else { Words::MayBeCopied };
         let mut fills = FxHashMap::<_, Vec<usize>>::default();
         for (index, Site { access, .. }) in sites.iter_mut().enumerate() {
             if !access.parts.is_empty() || access.on_stack || access.bytewise || !self.is_through_bytes(index) {

@@ -258,17 +258,18 @@ impl Channel {
     }
 
     fn execute(&mut self, command: Command, now: u64) {
+        let unit = self.unit();
         // The standard leaves a command in the middle of a transfer undefined, and QEMU ignores it.
-        if self.transfer.is_some() && self.commanded == self.unit() {
+        if self.transfer.is_some() && self.commanded == unit {
             return;
         }
         self.advance(NEVER);
         self.line.set(false);
-        let (count, heads, serial) = (self.register(COUNT), (self.register(DEVICE) & DEVICE_HEAD) + 1, self.unit() + 1);
-        let Some(drive) = self.drives[self.unit()].as_mut() else {
+        let (count, heads, serial) = (self.register(COUNT), (self.register(DEVICE) & DEVICE_HEAD) + 1, unit + 1);
+        let Some(drive) = self.drives[unit].as_mut() else {
             return;
         };
-        (self.error, self.failed, self.transfer, self.commanded) = (0, false, None, serial - 1);
+        (self.error, self.failed, self.transfer, self.commanded) = (0, false, None, unit);
         match command {
             Command::Transfer { direction, pace, lba48 } => return self.start_transfer(direction, pace, lba48, now),
             Command::Identify => {

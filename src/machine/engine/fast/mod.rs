@@ -191,32 +191,31 @@ unsafe fn single<O: Observer, S: Semantics>(machine: &mut Machine<O>, op: NonNul
 unsafe fn pair<O: Observer, A: Semantics, B: Semantics>(machine: &mut Machine<O>, op: NonNull<Op<O>>) -> Exit<O> {
     // SAFETY: see above.
     unsafe {
-        let second = op.add(1);
-        // With no way out between two ops on registers, the compiler drops the flags that the second overwrites.
-        if const { !A::EAGER && !B::EAGER } {
-            if machine.observer.alert() & (op.as_ref().interest | second.as_ref().interest) != 0 {
-                return apart::<O, A>(machine, op);
-            }
-            return attempt::<O, A, false>(
-                machine,
-                op,
-                #[inline(always)]
-                |machine, _| {
-                    attempt::<O, B, false>(
-                        machine,
-                        second,
-                        #[inline(always)]
-                        |machine, flow| follow(machine, second, flow),
-                    )
-                },
-            );
+        if const { A::EAGER || B::EAGER } {
+            return both::<O, A, B, true>(machine, op);
         }
-        attempt::<O, A, true>(
+        // With no way out between two ops on registers, the compiler drops the flags that the second overwrites.
+        if machine.observer.alert() & (op.as_ref().interest | op.add(1).as_ref().interest) != 0 {
+            return apart::<O, A>(machine, op);
+        }
+        both::<O, A, B, false>(machine, op)
+    }
+}
+
+#[inline(always)]
+unsafe fn both<O: Observer, A: Semantics, B: Semantics, const FIRST: bool>(
+    machine: &mut Machine<O>,
+    op: NonNull<Op<O>>,
+) -> Exit<O> {
+    // SAFETY: see above.
+    unsafe {
+        let second = op.add(1);
+        attempt::<O, A, FIRST>(
             machine,
             op,
             #[inline(always)]
             |machine, _| {
-                attempt::<O, B, true>(
+                attempt::<O, B, FIRST>(
                     machine,
                     second,
                     #[inline(always)]
