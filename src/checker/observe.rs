@@ -11,7 +11,7 @@ use super::rules::{Rule, Taker};
 use super::sites::{Place, Site};
 use crate::address::{Phys, Virt};
 use crate::machine::observer::{Access, Code, Direction, Event, Observer, Repeat, View};
-use crate::machine::replay::{Learnt, Ledger, Recipe};
+use crate::machine::replay::{Carried, Learnt, Ledger, Recipe, Storage};
 use crate::shadow::memory::Cell;
 use crate::shadow::origin::Origin;
 use crate::shadow::registers::alert;
@@ -64,12 +64,16 @@ impl Checker {
         if site.is_traced {
             self.tracer.begin(accesses, view);
         }
+        if let Some(pushed) = accesses.last().filter(|_| site.pushes()) {
+            self.shadow.memory.pin(pushed.phys);
+        }
         self.flow.begin(site, esp(view));
     }
 }
 
 impl Observer for Checker {
     type Site = QuickSite;
+    const PASSING: u64 = alert::PASSING;
 
     fn bind(&mut self, code: &Code, view: &View) -> QuickSite {
         self.globals.place(&self.sites.program, &mut self.shadow);
@@ -258,6 +262,15 @@ impl Observer for Checker {
     #[inline(always)]
     fn learnt(&self, quick: &QuickSite) -> Learnt {
         quick.learnt(&self.memo.wide_pass)
+    }
+
+    #[inline(always)]
+    fn take_carried(&mut self) -> Option<&Carried> {
+        std::mem::take(&mut self.memo.has_carried).then_some(&self.memo.carried)
+    }
+
+    fn storage(&mut self) -> Storage {
+        self.quick().storage()
     }
 
     #[inline(always)]

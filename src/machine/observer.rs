@@ -14,7 +14,7 @@ use iced_x86::Instruction;
 
 use super::cpu::{Cpu, paging};
 use super::ram::Ram;
-use super::replay::{Learnt, Ledger, Recipe};
+use super::replay::{Carried, Learnt, Ledger, Recipe, Storage};
 use crate::address::{PAGE_SIZE, Phys, Virt};
 
 /// A look at the machine that has no effect on it.
@@ -142,6 +142,9 @@ pub trait Observer {
     /// times, ahead of its execution, or without ever executing it.
     type Site;
 
+    /// The alert bits that no quick method sets, and that do not last. Translated code does not run under them.
+    const PASSING: u64 = 0;
+
     fn bind(&mut self, code: &Code, view: &View) -> Self::Site;
 
     /// Takes the counts that the quick path left in a site, and the runs that translated code has `replayed`. Due before
@@ -227,7 +230,17 @@ pub trait Observer {
         Learnt::default()
     }
 
-    /// Its addresses hold until any other method is called, before which `take_back` is due.
+    /// The outcome of the last quick method, if that was of its site's `Carry`.
+    fn take_carried(&mut self) -> Option<&Carried> {
+        None
+    }
+
+    /// It holds until the observer itself moves, or `Ledger::moves` changes.
+    fn storage(&mut self) -> Storage {
+        Storage::default()
+    }
+
+    /// It holds until any other method is called, before which `take_back` is due.
     fn lend(&mut self) -> Ledger {
         Ledger { alert: self.alert(), ..Ledger::default() }
     }

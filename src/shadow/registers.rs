@@ -1,5 +1,7 @@
 //! The shadow of the registers: one lane for each byte, and a summary that makes plain registers free.
 
+use smallvec::SmallVec;
+
 use super::loads::LoadId;
 use super::origin::Origin;
 use super::tag::Tag;
@@ -26,6 +28,8 @@ pub mod alert {
     pub const X87: u64 = 1 << 33;
     /// Every access must take the general path for a while.
     pub const WATCHING: u64 = 1 << 34;
+    /// Only the general path sets these, and they soon pass.
+    pub const PASSING: u64 = FLAGS | WATCHING;
     /// The bits from here say that a vector register has lanes that are neither plain nor untyped.
     const VECTOR_SHIFT: u32 = 39;
     pub const VECTORS: u64 = ((1 << super::VECTORS) - 1) << VECTOR_SHIFT;
@@ -102,8 +106,8 @@ impl Lane {
 
     /// Packs a lane that is in transit into the origin of a [`Tag::IN_TRANSIT`] byte.
     #[inline]
-    pub fn packed(&self) -> Origin {
-        Origin(u32::from(self.tag.0) | u32::from(self.width) << 16)
+    pub const fn packed(&self) -> Origin {
+        Origin(self.tag.0 as u32 | (self.width as u32) << 16)
     }
 
     #[inline]
@@ -139,10 +143,15 @@ pub fn unset_mask(lanes: &[Lane]) -> u64 {
     lanes.iter().take(WORD).rev().fold(0, |mask, lane| mask << 8 | u64::from(lane.tag.unset_bits()))
 }
 
+/// The packed lanes of a general register that has no heavy one.
+pub type Light = [Origin; WORD];
+pub const PLAIN_LIGHT: Light = [Lane::PLAIN.packed(); WORD];
+
 pub struct Registers {
-    /// A register's lanes count only while one of its alert bits is set.
     pub alert: u64,
-    general: [[Lane; WORD]; GENERAL],
+    /// A general register's lanes are in one of these two, as its alert bits say, or else are plain.
+    heavy: [[Lane; WORD]; GENERAL],
+    pub light: [Light; GENERAL],
     /// The sixteen SSE registers, then the eight MMX registers.
     vectors: [Lanes; VECTORS],
     /// While a vector's alert bit is clear, these are its bytes that are in transit as anything. The rest are plain.
@@ -159,7 +168,8 @@ impl Registers {
     pub fn new() -> Self {
         Self {
             alert: alert::ALWAYS,
-            general: [[Lane::PLAIN; WORD]; GENERAL],
+            heavy: [[Lane::PLAIN; WORD]; GENERAL],
+            light: [PLAIN_LIGHT; GENERAL],
             vectors: [PLAIN; VECTORS],
             untyped: [0; VECTORS],
             x87: [PLAIN; 8],
@@ -186,51 +196,58 @@ impl Registers {
     }
 
     #[inline]
-    pub fn general(&self, gpr: Gpr) -> &[Lane] {
-        const NOTHING: [Lane; WORD] = [Lane::PLAIN; WORD];
-        let live = self.alert & alert::either(1 << gpr.index) != 0;
-        let lanes = if live { &self.general[usize::from(gpr.index)] } else { &NOTHING };
-        &lanes[usize::from(gpr.offset)..][..usize::from(gpr.size)]
+    fn all_of(&self, index: u8) -> [Lane; WORD] {
+        match self.alert >> index {
+            bits if bits & 1 != 0 => self.heavy[usize::from(index)],
+            bits if bits >> alert::TRANSIT_SHIFT & 1 != 0 => self.light[usize::from(index)].map(Lane::unpacked),
+            _ => [Lane::PLAIN; WORD],
+        }
+    }
+
+    #[inline]
+    pub fn general(&self, gpr: Gpr) -> SmallVec<[Lane; WORD]> {
+        let mut lanes = self.all_of(gpr.index);
+        if gpr.offset != 0 {
+            lanes[0] = lanes[usize::from(gpr.offset)];
+        }
+        SmallVec::from_buf_and_len(lanes, gpr.size.into())
     }
 
     /// Takes the first lanes of `lanes`. A write of four bytes makes the upper half plain.
+    #[inline]
     pub fn set_general(&mut self, gpr: Gpr, lanes: &[Lane]) {
-        let (bit, size) = (1 << gpr.index, usize::from(gpr.size));
-        let all = &mut self.general[usize::from(gpr.index)];
-        if self.alert & alert::either(bit) == 0 || gpr.is_whole() {
-            *all = [Lane::PLAIN; WORD];
+        let (lanes, bits) = (&lanes[..gpr.size.into()], alert::either(1 << gpr.index));
+        if (gpr.is_whole() || self.alert & bits == 0) && lanes.iter().all(|lane| lane.is_plain() && !lane.is_heavy()) {
+            self.alert &= !bits;
+        } else {
+            self.mix_general(gpr, lanes);
         }
-        all[usize::from(gpr.offset)..][..size].copy_from_slice(&lanes[..size]);
-        self.alert &= !alert::either(bit);
+    }
+
+    fn mix_general(&mut self, gpr: Gpr, lanes: &[Lane]) {
+        let mut all = if gpr.is_whole() { [Lane::PLAIN; WORD] } else { self.all_of(gpr.index) };
+        all[usize::from(gpr.offset)..][..lanes.len()].copy_from_slice(lanes);
         if all.iter().any(Lane::is_heavy) {
-            self.alert |= u64::from(bit);
-        } else if !all.iter().all(Lane::is_plain) {
-            self.alert |= u64::from(bit) << alert::TRANSIT_SHIFT;
+            self.heavy[usize::from(gpr.index)] = all;
+            self.alert = self.alert & !alert::either(1 << gpr.index) | 1 << gpr.index;
+        } else {
+            self.set_light(gpr.index, all.map(|lane| if lane.is_plain() { Lane::PLAIN } else { lane }.packed()));
         }
     }
 
     /// Moves lanes between registers, and makes plain those that a wider target has besides.
-    #[inline]
     pub fn move_general(&mut self, to: Gpr, from: Gpr) {
         let mut lanes = [Lane::PLAIN; WORD];
-        lanes[..from.size.into()].copy_from_slice(self.general(from));
+        lanes[..from.size.into()].copy_from_slice(&self.general(from));
         self.set_general(to, &lanes);
     }
 
-    /// A whole register gets `width` bytes in transit with these tags, of which none is plain, and then plain ones.
     #[inline(always)]
-    pub fn set_in_transit(&mut self, index: u8, tags: [Tag; WORD], width: u8) {
+    pub fn set_light(&mut self, index: u8, lanes: Light) {
         let index = usize::from(index) % GENERAL;
-        for ((byte, lane), tag) in (0..).zip(&mut self.general[index]).zip(tags) {
-            *lane = if byte < width { Lane::in_transit(tag, width) } else { Lane::PLAIN };
-        }
-        self.alert |= 1 << index << alert::TRANSIT_SHIFT;
-    }
-
-    /// The lanes of a whole register that is known not to be plain.
-    #[inline(always)]
-    pub fn live(&self, index: u8) -> &[Lane; WORD] {
-        &self.general[usize::from(index) % GENERAL]
+        self.light[index] = lanes;
+        let in_transit = u64::from(lanes != PLAIN_LIGHT) << index << alert::TRANSIT_SHIFT;
+        self.alert = self.alert & !alert::either(1 << index) | in_transit;
     }
 
     #[inline]

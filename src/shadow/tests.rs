@@ -62,7 +62,7 @@ fn the_alert_names_the_registers_that_are_not_plain() {
     let lane = unset_lane(&mut shadow);
     let registers = &mut shadow.registers;
     registers.set_general(Gpr { index: 1, offset: 1, size: 1 }, &[lane]);
-    registers.set_in_transit(2, [Tag::FILL; 8], 4);
+    registers.set_general(Gpr { size: 4, ..Gpr::whole(2) }, &[Lane::in_transit(Tag::FILL, 4); 4]);
     registers.move_general(Gpr::whole(3), Gpr::whole(1));
     assert_eq!(registers.alert, alert::ALWAYS | 0b1010 | 0b100 << alert::TRANSIT_SHIFT);
     assert_eq!(registers.general(Gpr::whole(3))[..2], [Lane::PLAIN, lane]);

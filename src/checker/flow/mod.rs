@@ -20,7 +20,6 @@ use super::scene::Scene;
 use super::settings::Settings;
 use super::sites::Site;
 use crate::address::{Phys, Virt};
-use crate::machine::cpu::ESP;
 use crate::machine::observer::Access;
 use crate::semantics::Variant;
 use crate::shadow::SiteId;
@@ -80,8 +79,7 @@ impl State {
     }
 
     pub fn begin(&mut self, site: &Site, esp: Virt) {
-        let pushes = site.writes_memory && site.uses.written() & 1 << ESP != 0;
-        if site.is_always_followed() || site.esp != EspChange::None || pushes {
+        if site.is_always_followed() || site.esp != EspChange::None || site.pushes() {
             self.unfinished = Some((site.id, esp));
         }
     }

@@ -52,7 +52,11 @@ impl Follower<'_> {
             (EspChange::Adjust { fresh: true }, Some(origin)) if gained < LARGEST_STACK => {
                 // `enter` has pushed the frame pointer into the space.
                 let len = if site.writes_memory { gained.saturating_sub(scene.view.cpu.word().into()) } else { gained };
-                for (at, len) in physical_ranges(stack_pointer(scene.view), len as u32, scene.view) {
+                for (index, (at, len)) in physical_ranges(stack_pointer(scene.view), len as u32, scene.view).enumerate()
+                {
+                    if index == 0 {
+                        scene.shadow.memory.pin(at);
+                    }
                     scene.shadow.memory.fill(at, len, Cell { tag: Tag::UNSET, origin });
                 }
             }

@@ -58,6 +58,10 @@ impl Follower<'_> {
         self.use_registers(site.uses.addresses, Use::Address);
         match site.flow {
             Flow::Nothing => {}
+            // The slot stays a return address, so that the `ret` leads back to the right context.
+            Flow::Move { .. } if site.redirects_return && self.is_return_address(&step.accesses[0]) => {
+                self.use_registers(site.uses.read(), Use::Address)
+            }
             Flow::Move { to, from, size, signed } => self.follow_move(step, to, from, size.into(), signed),
             Flow::CopyString => self.follow_move(step, Operand::Memory, Operand::Memory, site.read.size.into(), false),
             Flow::FillString(_) => self.set(step, Operand::Memory, &PLAIN),
@@ -117,7 +121,7 @@ impl Follower<'_> {
         match operand {
             Operand::Gpr(gpr) => {
                 let mut lanes = PLAIN;
-                lanes[..gpr.size.into()].copy_from_slice(self.registers().general(gpr));
+                lanes[..gpr.size.into()].copy_from_slice(&self.registers().general(gpr));
                 lanes
             }
             Operand::Vector(index) => self.registers().vector(index),
@@ -216,6 +220,10 @@ impl Follower<'_> {
             }
             _ => self.set(step, Operand::Memory, &PLAIN),
         }
+    }
+
+    fn is_return_address(&self, slot: &Access) -> bool {
+        (0..slot.size).all(|byte| self.scene.shadow.memory.get(slot.byte(byte)).tag == Tag::RETURN)
     }
 
     fn follow_return(&mut self, step: Step) {

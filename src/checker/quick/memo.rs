@@ -3,19 +3,14 @@
 use rustc_hash::FxHashMap;
 
 use crate::checker::sites::ShapeId;
-use crate::machine::replay::{Recent, Remembered};
+use crate::machine::replay::{Carried, Recent, Remembered};
 use crate::shadow::SiteId;
 use crate::shadow::context::Context;
 use crate::shadow::origin::Origin;
 use crate::shadow::registers::{Lane, WIDEST, WORD};
 use crate::shadow::tag::{Packed, Tag, pack};
 
-const SLOTS: usize = 1 << 12;
-
-#[inline(always)]
-fn slot(key: u64, small_key: u32) -> usize {
-    ((key ^ u64::from(small_key) << 20).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - SLOTS.ilog2())) as usize
-}
+const SLOTS: usize = Recent::SLOTS;
 
 /// Equal to no packed tags that memory holds.
 pub const NO_TAGS: Packed = Tag::PLAIN.splat();
@@ -50,6 +45,9 @@ pub struct Memo {
     /// The same for loads of more than a word.
     wide_verdicts: FxHashMap<(u32, [Tag; WIDEST]), Outcome>,
     pub wide_pass: WidePass,
+    /// What a quick method has last done with a register in transit, and whether no engine has taken note of it yet.
+    pub carried: Carried,
+    pub has_carried: bool,
     /// A foreign tag, and the shadow's table entry for a chunk that ring 3 has filled with it.
     pub(super) foreign_entry: (Tag, u32),
     pub(super) origins: RecentOrigins,
@@ -63,6 +61,8 @@ impl Memo {
             verdicts: Verdicts::new(),
             wide_verdicts: FxHashMap::default(),
             wide_pass: (SiteId::UNCHECKED, [Tag::PLAIN; WIDEST]),
+            carried: Carried::NONE,
+            has_carried: false,
             foreign_entry: (Tag::PLAIN, 0),
             origins: RecentOrigins::new(),
             foreign_is_fill,
@@ -106,7 +106,7 @@ impl Verdicts {
 
     #[inline(always)]
     fn slot(shape: ShapeId, tags: Packed) -> usize {
-        slot(tags as u64 ^ ((tags >> 64) as u64).rotate_left(7), shape.0)
+        Recent::slot(shape.0, tags as u64 ^ ((tags >> 64) as u64).rotate_left(7))
     }
 
     #[inline(always)]

@@ -14,11 +14,12 @@ pub use site::QuickSite;
 
 use crate::address::{Phys, Virt};
 use crate::checker::objects::Objects;
+use crate::machine::replay::Carried;
 use crate::shadow::Shadow;
 use crate::shadow::context::Context;
 use crate::shadow::memory::{CHUNK, Cell};
 use crate::shadow::origin::{Deed, Origin};
-use crate::shadow::registers::{Lane, WORD, alert};
+use crate::shadow::registers::{Lane, Light, PLAIN_LIGHT, WORD, alert};
 use crate::shadow::tag::{IRREGULAR, Packed, TETHERED, Tag, has_bound, has_guarded, pack, unpack};
 use memo::Outcome;
 use site::Carry;
@@ -27,6 +28,12 @@ use site::Carry;
 #[inline(always)]
 fn repeated(tag: Tag, size: u32) -> Packed {
     tag.splat() >> (Packed::BITS - 16 * size)
+}
+
+/// The lanes of a register that has loaded these.
+#[inline(always)]
+fn loaded(size: u32, lane: impl Fn(usize) -> Origin) -> Light {
+    std::array::from_fn(|byte| if byte < size as usize { lane(byte) } else { Lane::PLAIN.packed() })
 }
 
 /// Where the tags and origins of up to eight bytes go.
@@ -66,6 +73,15 @@ impl Quick<'_> {
     #[inline(always)]
     fn is_within_stack(&self, sp: Virt) -> bool {
         sp >= *self.stack_limit
+    }
+
+    /// The general path would pin the page too, so that is no change.
+    #[inline(always)]
+    fn may_push(&mut self, site: &QuickSite, sp: Virt, at: Phys) -> bool {
+        if !site.is_unchecked() {
+            self.shadow.memory.pin(at);
+        }
+        self.is_within_stack(sp)
     }
 
     #[inline(always)]
@@ -179,35 +195,37 @@ impl Quick<'_> {
                 return true;
             }
         };
-        let tags = match outcome {
-            Some(Outcome::Plain) if to.is_whole() || self.shadow.registers.alert & site.transit == 0 => {
+        let replaces = to.is_whole() || self.shadow.registers.alert & site.transit == 0;
+        let lanes = match outcome {
+            Some(Outcome::Plain) if replaces => {
                 self.shadow.registers.alert &= !site.transit;
                 return true;
             }
-            Some(Outcome::Plain) => None,
-            Some(Outcome::MovingUntyped) => Some([Tag::ANY; WORD]),
-            Some(Outcome::Moving) => Some(unpack(tags)),
+            Some(Outcome::Plain) => PLAIN_LIGHT,
+            Some(Outcome::MovingUntyped) => loaded(size, |_| Lane::in_transit(Tag::ANY, size as u8).packed()),
+            Some(Outcome::Moving) => loaded(size, |byte| Lane::in_transit(unpack(tags)[byte], size as u8).packed()),
             None if site.takes_lanes && tags == repeated(Tag::IN_TRANSIT, size) => {
                 let Some(origins) = self.origins_at(at, size) else { return false };
-                let lane = |byte| origins.get(byte).map_or(Lane::PLAIN, |&origin| Lane::unpacked(origin));
-                let lanes: [Lane; WORD] = std::array::from_fn(lane);
-                self.shadow.registers.set_general(to, &lanes);
-                return true;
+                loaded(size, |byte| origins[byte])
             }
             None => return false,
         };
-        match tags {
-            Some(tags) if to.is_whole() || self.shadow.registers.alert & site.transit == 0 => {
-                self.shadow.registers.set_in_transit(to.index, tags, size as u8);
-            }
-            Some(tags) => {
-                let lane =
-                    |byte| if byte < size as usize { Lane::in_transit(tags[byte], size as u8) } else { Lane::PLAIN };
-                self.shadow.registers.set_general(to, &std::array::from_fn::<_, WORD, _>(lane));
-            }
-            None => self.shadow.registers.set_general(to, &[Lane::PLAIN; WORD]),
+        if replaces {
+            self.shadow.registers.set_light(to.index, lanes);
+        } else {
+            self.shadow.registers.set_general(to, &lanes.map(Lane::unpacked));
+        }
+        if outcome.is_some_and(|outcome| outcome != Outcome::Plain) {
+            self.note_carried(PLAIN_LIGHT, tags, lanes);
         }
         true
+    }
+
+    #[inline(always)]
+    fn note_carried(&mut self, seen: Light, tags: Packed, leaves: Light) {
+        let ([seen, leaves], tags) = ([seen, leaves].map(|it| it.map(|word| word.0)), unpack(tags).map(|tag| tag.0));
+        self.memo.carried = Carried { seen, leaves, tags, context: self.shadow.context.0 };
+        self.memo.has_carried = true;
     }
 
     /// The origin of the site's store, or of its copy, in the present context, if the general path has made one.
@@ -244,6 +262,10 @@ impl Quick<'_> {
 
     #[inline(always)]
     pub fn store(&mut self, site: &mut QuickSite, at: Phys, size: u32, value: u64) -> bool {
+        if site.carry == Carry::Redirect {
+            let is_return = self.tags_at(at, size) == Some(repeated(Tag::RETURN, size));
+            return is_return && self.objects.windows.admits(site.window, at) && site.ran();
+        }
         let done = self.objects.windows.admits(site.window, at)
             && !self.meets_guard(site, at, size)
             && self.put(site, at, size);
@@ -280,35 +302,43 @@ impl Quick<'_> {
     #[inline(always)]
     fn store_otherwise(&mut self, site: &mut QuickSite, word: Word) -> bool {
         let size = word.size as usize;
-        let lanes = match site.carry {
-            _ if self.shadow.registers.alert & site.transit == 0 => &[Lane::PLAIN; WORD],
-            Carry::Hold(from) | Carry::Copy(from) | Carry::Blur(from) => self.shadow.registers.live(from),
+        let seen = match site.carry {
+            _ if self.shadow.registers.alert & site.transit == 0 => PLAIN_LIGHT,
+            Carry::Hold(from) | Carry::Copy(from) | Carry::Blur(from) => self.shadow.registers.light[usize::from(from)],
             _ => return false,
         };
-        let tags = lanes.map(|lane| lane.tag);
-        if pack(&tags[..size]) == repeated(Tag::PLAIN, word.size) {
+        if seen[..size] == PLAIN_LIGHT[..size] {
             let Some(origin) = self.store_origin_of(site) else { return false };
             return !(site.bulk && self.must_keep(word)) && self.put_step(site, word, site.writes, origin);
         }
+        let lanes = seen.map(Lane::unpacked);
         let is_one_load = lanes[..size].iter().all(|lane| usize::from(lane.width) == size);
         match site.carry {
-            Carry::Copy(_) if is_one_load => self.put_copy(site, word, tags),
+            Carry::Copy(_) if is_one_load => self.put_copy(site, word, lanes.map(|lane| lane.tag), seen),
             Carry::Blur(_) if is_one_load => {
                 let Some(origin) = self.recent_origin(site, true) else { return false };
-                self.put_word(word, Tag::ANY.splat(), [origin; WORD])
+                self.put_carried(word, seen, Tag::ANY.splat(), [origin; WORD])
             }
             Carry::Hold(_) => {
-                let held = lanes.map(|lane| (!lane.is_plain()).then(|| lane.packed()));
-                let Some(origin) = self.store_origin_of(site) else { return false };
-                let mut tags = unpack(site.writes);
-                tags.iter_mut()
-                    .zip(held)
-                    .filter(|(_, held)| held.is_some())
-                    .for_each(|(tag, _)| *tag = Tag::IN_TRANSIT);
-                self.put_word(word, pack(&tags), held.map(|held| held.unwrap_or(origin)))
+                let (mut tags, mut origins) = ([Tag::IN_TRANSIT; WORD], seen);
+                for byte in (0..size).filter(|&byte| lanes[byte].is_plain()) {
+                    let Some(origin) = self.store_origin_of(site) else { return false };
+                    (tags[byte], origins[byte]) = (unpack(site.writes)[byte], origin);
+                }
+                self.put_carried(word, seen, pack(&tags), origins)
             }
             _ => false,
         }
+    }
+
+    /// Like `put_word`, for what follows from `seen` and the context alone.
+    #[inline(always)]
+    fn put_carried(&mut self, word: Word, seen: Light, tags: Packed, origins: Light) -> bool {
+        let done = self.put_word(word, tags, origins);
+        if done {
+            self.note_carried(seen, tags, origins);
+        }
+        done
     }
 
     /// Whether a fill or a copy must first save bound bytes that it covers.
@@ -319,14 +349,18 @@ impl Quick<'_> {
 
     /// Stores bytes that travel freely, as a step of a copy.
     #[inline(always)]
-    fn put_copy(&mut self, site: &QuickSite, word: Word, mut tags: [Tag; WORD]) -> bool {
+    fn put_copy(&mut self, site: &QuickSite, word: Word, mut tags: [Tag; WORD], seen: Light) -> bool {
         let size = word.size;
         if self.must_keep(word) {
             return false;
         }
         let Some(origin) = self.recent_origin(site, true) else { return false };
         self.shadow.tags.copy(&mut tags[..size as usize], 0, size);
-        self.put_step(site, word, pack(&tags), origin)
+        let done = self.put_step(site, word, pack(&tags), origin);
+        if done {
+            self.note_carried(seen, pack(&tags), [origin; WORD]);
+        }
+        done
     }
 
     #[inline(always)]
@@ -339,7 +373,7 @@ impl Quick<'_> {
 
     #[inline(always)]
     pub fn push(&mut self, site: &mut QuickSite, sp: Virt, at: Phys, size: u32) -> bool {
-        self.is_within_stack(sp) && self.put(site, at, size)
+        self.may_push(site, sp, at) && self.put(site, at, size)
     }
 
     #[inline(always)]
@@ -351,7 +385,7 @@ impl Quick<'_> {
         let held = repeated(Tag::IN_TRANSIT, size);
         let is_held = site.takes_lanes
             && self.objects.windows.admits(site.window, from)
-            && self.is_within_stack(sp)
+            && self.may_push(site, sp, at)
             && self.tags_at(from, size) == Some(held);
         let Some(origins) = self.origins_at(from, size).filter(|_| is_held) else { return false };
         let lanes = std::array::from_fn(|byte| origins.get(byte).copied().unwrap_or_default());
@@ -364,7 +398,8 @@ impl Quick<'_> {
         if site.is_unchecked() {
             return self.store_unchecked(word);
         }
-        let done = self.is_within_stack(sp) && self.put_word(word, Tag::RETURN.splat(), self.shadow.return_origins());
+        let done =
+            self.may_push(site, sp, at) && self.put_word(word, Tag::RETURN.splat(), self.shadow.return_origins());
         if done {
             self.shadow.context = self.shadow.context.after_call(site.writes as u64);
         }
@@ -397,6 +432,7 @@ impl Quick<'_> {
     #[inline(always)]
     pub fn grow(&mut self, site: &QuickSite, sp: Virt, at: Phys, len: u32) -> bool {
         if self.is_within_stack(sp) && !site.by_context {
+            self.shadow.memory.pin(at);
             self.shadow.memory.fill(at, len, Cell { tag: Tag::UNSET, origin: site.origin });
         }
         self.is_within_stack(sp)
@@ -409,7 +445,8 @@ impl Quick<'_> {
             return self.is_fit_for_user(from, size) && self.store_unchecked(word);
         }
         let Some(tags) = self.tags_at(from, size).filter(|tags| tags & TETHERED == 0) else { return false };
-        !self.meets_guard(site, at, size) && self.put_copy(site, word, unpack(tags)) && site.ran()
+        let seen = std::array::from_fn(|word| Origin(tags.checked_shr(32 * word as u32).unwrap_or(0) as u32));
+        !self.meets_guard(site, at, size) && self.put_copy(site, word, unpack(tags), seen) && site.ran()
     }
 }
 

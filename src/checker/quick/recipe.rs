@@ -6,14 +6,15 @@ use super::site::Carry;
 use super::{Memo, Quick, QuickSite};
 use crate::checker::objects::Objects;
 use crate::checker::sites::Site;
-use crate::machine::replay::{self, Consumes, Learnt, Ledger, Read, Recipe, Write};
+use crate::machine::replay::{self, Consumes, Learnt, Ledger, Read, Recipe, Storage, Write};
 use crate::shadow::context::{CONTEXT_DEPTH, Context};
 use crate::shadow::origin::Origin;
-use crate::shadow::registers::{WORD, alert};
+use crate::shadow::registers::{Lane, WORD, alert};
 use crate::shadow::tag::{Packed, Tag};
 use crate::typing::instruction::{EspChange, Flow};
 
 const _: () = assert!(Tag::unset(0).0 == replay::MARKED && Tag(replay::MARKED | replay::MARKED >> 1).is_guarded());
+const _: () = assert!(Tag(replay::KEPT).is_bound());
 const _: () = assert!(replay::CONTEXT_SHIFT as usize == 64 / CONTEXT_DEPTH);
 
 /// The same tags in both halves, as a new frame needs them.
@@ -41,6 +42,7 @@ impl QuickSite {
         let by_context = self.by_context;
         let write = match site.flow {
             Flow::Call(_) => Write::Call { tag: Tag::RETURN.0, mark: self.writes as u64 },
+            _ if site.redirects_return => Write::Keep,
             _ if self.bulk => Write::Ask,
             _ if is_growth && site.esp != (EspChange::Adjust { fresh: true }) => Write::Free,
             _ if site.write.size as usize > WORD => {
@@ -67,15 +69,39 @@ impl QuickSite {
         Recipe {
             never,
             also_clear: self.transit,
+            clears: match self.carry {
+                Carry::Load(to) => to.is_whole(),
+                carry => carry == Carry::Consume,
+            },
+            carry: self.carry_for_replay(site),
+            on_stack: site.typing.compiled.then_some(site.typing.access.on_stack || site.flow == Flow::Leave),
             consumes,
             window,
             heeds_guards,
+            heeds_ends: self.bulk,
             notes,
             recent: (by_context && !is_growth).then(|| memo.origins.of_stores(self.id)),
             read,
             write,
             lanes: lanes_of(site),
         }
+    }
+
+    fn carry_for_replay(&self, site: &Site) -> Option<replay::Carry> {
+        let bit = |register: u8| 1 << register << alert::TRANSIT_SHIFT;
+        Some(match self.carry {
+            Carry::Load(to) if to.is_whole() && self.takes_lanes => {
+                replay::Carry::Take { register: to.index, tag: Tag::IN_TRANSIT.0, empty: Lane::PLAIN.packed().0 }
+            }
+            Carry::Load(to) if to.is_whole() && site.read.may_move => replay::Carry::Load(to.index),
+            Carry::Hold(register) => replay::Carry::Store { register, by_context: self.by_context },
+            Carry::Copy(register) | Carry::Blur(register) => replay::Carry::Store { register, by_context: true },
+            Carry::Move { to, from } if to.is_whole() && to.size == from.size => {
+                replay::Carry::Move { to: to.index, from: from.index, to_bit: bit(to.index), from_bit: bit(from.index) }
+            }
+            _ if site.flow == Flow::CopyString => replay::Carry::Copy,
+            _ => return None,
+        })
     }
 
     #[inline(always)]
@@ -99,17 +125,20 @@ impl QuickSite {
 }
 
 impl Quick<'_> {
+    pub fn storage(&mut self) -> Storage {
+        let ([table, tags, origins], registers) = (self.shadow.memory.addresses(), &mut self.shadow.registers);
+        let (lanes, cargo) = (registers.untyped.as_mut_ptr() as usize, registers.light.as_mut_ptr() as usize);
+        Storage { table, tags, origins, lanes, cargo }
+    }
+
     #[inline(always)]
     pub fn lend(&mut self) -> Ledger {
         let (shadow, (known_tag, entry)) = (&mut *self.shadow, self.memo.foreign_entry);
-        let (table, chunks) = shadow.memory.addresses();
         Ledger {
             alert: shadow.registers.alert,
             context: shadow.context.0,
             stack_limit: self.stack_limit.0,
-            table,
-            chunks,
-            lanes: shadow.registers.untyped.as_mut_ptr() as usize,
+            moves: shadow.memory.moves(),
             foreign_tags: shadow.foreign_tag().splat() as u64,
             foreign_entry: if known_tag == shadow.foreign_tag() { entry } else { u32::MAX },
         }
@@ -118,5 +147,7 @@ impl Quick<'_> {
     #[inline(always)]
     pub fn take_back(&mut self, ledger: &Ledger) {
         (self.shadow.registers.alert, self.shadow.context) = (ledger.alert, Context(ledger.context));
+        // A handler may have left the outcome of another site.
+        self.memo.has_carried = false;
     }
 }

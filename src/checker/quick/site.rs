@@ -34,6 +34,8 @@ pub enum Carry {
     Blur(u8),
     /// It leaves the shadow of the memory that it updates as it is.
     Fence,
+    /// It stores over a return address, and leaves its shadow.
+    Redirect,
     Call,
     /// It has x87 or vector operands. Those vectors that it loads, stores or only overwrites are in `transit`.
     Coprocessor,
@@ -97,7 +99,7 @@ impl QuickSite {
             bulk: site.write.place == Place::Bulk,
             zero_passes: site.zero_passes,
             takes_lanes: site.read.takes_lanes(),
-            passes: if site.flow == Flow::Return { Tag::RETURN.splat() } else { NO_TAGS },
+            passes: if site.flow == Flow::Return || site.redirects_return { Tag::RETURN.splat() } else { NO_TAGS },
             carry,
             read_id: site.read_id,
             window: site.window,
@@ -160,6 +162,7 @@ fn carry_of(site: &Site) -> (Carry, GprSet) {
     match (site.flow, &uses.outputs[..]) {
         _ if site.coprocessor_interest() != 0 => (Carry::Coprocessor, 0),
         (Flow::Call(_), _) => (Carry::Call, 0),
+        _ if site.redirects_return => (Carry::Redirect, 0),
         _ if site.typing.allocates => (Carry::Unknown, 0),
         (Flow::Move { to: Operand::Gpr(to), from: Operand::Memory, .. }, _) if to.offset == 0 => {
             (Carry::Load(to), 1 << to.index)
@@ -169,7 +172,6 @@ fn carry_of(site: &Site) -> (Carry, GprSet) {
         (Flow::Move { to: Operand::Memory, from: Operand::Gpr(from), .. }, _) => store_carry(&site.write, from),
         _ if written & 1 << ESP != 0 || site.writes_memory => (Carry::Unknown, 0),
         (Flow::Move { to: Operand::Gpr(to), from: Operand::Gpr(from), .. }, _) => (Carry::Move { to, from }, 0),
-        (Flow::Mix, _) if site.reads_memory => (Carry::Unknown, 0),
         (_, outputs) if computes && outputs.iter().all(is_whole) => (Carry::Consume, written),
         (_, &[Operand::Gpr(part)]) if computes && !site.reads_memory => (Carry::ConsumePart(part), 0),
         _ => (Carry::Unknown, 0),

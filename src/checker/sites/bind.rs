@@ -1,8 +1,9 @@
 //! Works out, once for each instruction, all that does not change from one run of it to the next.
 
-use iced_x86::{Mnemonic, OpKind, Register};
+use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 
 use super::{Place, Shape, ShapeId, Site, Sites};
+use crate::checker::guest::instruction_at;
 use crate::checker::objects::dangling::COLUMNS;
 use crate::checker::objects::windows::WindowId;
 use crate::debuginfo::{Pc, ScalarKind};
@@ -39,6 +40,7 @@ impl Sites {
             frame_origin: None,
             feeds_esp: false,
             is_tail_of_copy: false,
+            redirects_return: redirects_return(instruction, view),
             enters_copy: self.typing.copy_routines.is_entry_of_copy(pc),
             is_in_routine: self.typing.copy_routines.at(pc).is_some() || transfer.is_some(),
             transfer,
@@ -173,6 +175,20 @@ impl Sites {
         site.feeds_esp = fate == Fate::Esp && !site.typing.stays_in_frame && site.typing.access.parts.len() <= 1;
         read.may_move = fate != Fate::Consumed && (read.may_move || untyped || read.parts.iter().any(|part| part.raw));
     }
+}
+
+fn redirects_return(instruction: &Instruction, view: &View) -> bool {
+    let stores_to_top = instruction.mnemonic() == Mnemonic::Mov
+        && Operand::of_register(instruction.memory_base()).is_esp()
+        && (instruction.memory_index(), instruction.memory_displacement64()) == (Register::None, 0)
+        && instruction.op1_register().is_gpr()
+        && instruction.op1_register().size() == usize::from(word_size(instruction));
+    // All returns may go through one thunk.
+    let next = || match instruction_at(instruction.next_ip(), view)? {
+        jump if jump.is_jmp_short_or_near() => instruction_at(jump.near_branch_target(), view),
+        next => Some(next),
+    };
+    stores_to_top && next().is_some_and(|next| next.mnemonic() == Mnemonic::Ret)
 }
 
 /// What an instruction does to its own stack frame.

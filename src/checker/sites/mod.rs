@@ -45,6 +45,8 @@ pub struct Site {
     pub feeds_esp: bool,
     /// It stores a byte of unknown type, in no loop, as the end of a compiler's own copy does.
     pub is_tail_of_copy: bool,
+    /// It stores a register to the top of the stack, and a `ret` follows, as in a retpoline.
+    pub redirects_return: bool,
     /// It is the entry of a copy routine.
     pub enters_copy: bool,
     /// It lies in a routine that copies or fills for its caller, or is the entry of one that copies for a user.
@@ -145,6 +147,10 @@ impl Site {
     /// Whether it never takes the quick path.
     pub fn is_always_followed(&self) -> bool {
         self.is_irregular || self.is_wanted || self.is_traced
+    }
+
+    pub fn pushes(&self) -> bool {
+        self.writes_memory && self.uses.written() & 1 << ESP != 0
     }
 
     /// Whether what it writes lies in its own frame.

@@ -11,7 +11,7 @@ use crate::address::{Phys, Virt};
 use crate::machine::Version;
 
 /// The time-stamp counter runs at 2 GHz. Kernels divide its rate by that of the APIC's 1 GHz bus.
-const CYCLES_PER_TICK: u64 = 20;
+pub const CYCLES_PER_TICK: u64 = 20;
 
 const TIME_STAMP_COUNTER: u32 = 0x10;
 const APIC_BASE: u32 = 0x1b;
@@ -121,7 +121,7 @@ fn value_at_start(model: Model, index: u32) -> u64 {
 
 impl Processor<'_> {
     /// One cycle to a tick, so that a run repeats.
-    pub(super) fn time_stamp(&self) -> u64 {
+    pub fn time_stamp(&self) -> u64 {
         self.now.wrapping_mul(CYCLES_PER_TICK).wrapping_add(self.cpu.msrs.time_offset)
     }
 

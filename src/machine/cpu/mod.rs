@@ -26,6 +26,7 @@ pub(super) mod tlb;
 mod transfer;
 
 use crate::address::Virt;
+pub use control::CYCLES_PER_TICK;
 use control::ModelRegisters;
 use flags::Status;
 pub use model::Model;

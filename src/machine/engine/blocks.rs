@@ -114,6 +114,7 @@ impl<O: Observer> Block<O> {
     fn settle(&mut self, observer: &mut O) {
         // SAFETY: the block owns the ops, and none is borrowed between instructions.
         let ops = unsafe { self.ops.as_mut() };
+        let mut passes = 0;
         for op in ops {
             if let ([asked, general], Some(detail)) = (std::mem::take(&mut op.detours), &op.detail)
                 && asked.max(general) >= DETOURS_OF_NOTE
@@ -122,7 +123,7 @@ impl<O: Observer> Block<O> {
                 tracing::debug!(target: "tysem::detours", "{:x} {asked} {general} {instruction}", instruction.ip());
             }
             if let Some(site) = &mut op.site {
-                observer.settle(site, op.translated.as_mut().map_or(0, Translated::take_runs));
+                observer.settle(site, op.translated.as_mut().map_or(0, |it| it.take_runs(&mut passes)));
             }
         }
     }

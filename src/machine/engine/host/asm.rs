@@ -72,7 +72,7 @@ pub enum Shift {
 }
 
 /// A condition, as the low four bits of its `jcc` opcode.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct If(pub u8);
 
 impl If {
@@ -272,6 +272,10 @@ impl Asm {
         self.encode(8, &[0x0f, 0xaf], to.0, by.into(), &[]);
     }
 
+    pub fn multiply_constant(&mut self, size: u32, to: Reg, from: impl Into<Place>, by: i32) {
+        self.encode(size, &[0x69], to.0, from.into(), &by.to_le_bytes());
+    }
+
     pub fn exchange(&mut self, left: Reg, right: Reg) {
         self.sized(8, 0x86, left.0, right, &[]);
     }
@@ -288,10 +292,19 @@ impl Asm {
         self.encode(4, &[0x0f, 0x10], to, from, &[]);
     }
 
+    /// Loads the first 4, 8 or 16 bytes of an SSE register.
+    pub fn load_vector_part(&mut self, size: u32, to: u8, from: Place) {
+        match size {
+            4 => self.bytes.push(0xf3),
+            8 => self.bytes.push(0xf2),
+            _ => {}
+        }
+        self.load_vector(to, from);
+    }
+
     /// Loads a word of 32 bits into all four places of an SSE register.
     pub fn splat_vector(&mut self, to: u8, from: Place) {
-        self.bytes.push(0xf3);
-        self.load_vector(to, from);
+        self.load_vector_part(4, to, from);
         self.encode(4, &[0x0f, 0xc6], to, Reg(to).into(), &[0]);
     }
 
@@ -303,22 +316,24 @@ impl Asm {
         self.encode(4, &[0x0f, if size == 8 { 0x13 } else { 0x11 }], from, to, &[]);
     }
 
-    /// Loads the x87 and SSE registers from an image of `fxsave`, and keeps the host's MXCSR at `mxcsr`.
-    pub fn take_coprocessor(&mut self, image: Place, mxcsr: Place) {
-        const FXRSTOR: u8 = 1;
-        const STMXCSR: u8 = 3;
-        self.encode(4, &[0x0f, 0xae], STMXCSR, mxcsr, &[]);
-        self.encode(4, &[0x0f, 0xae], FXRSTOR, image, &[]);
+    pub fn load_mxcsr(&mut self, from: Place) {
+        self.encode(4, &[0x0f, 0xae], 2, from, &[]);
     }
 
-    /// Saves them, and leaves them as the host's calling convention wants them.
-    pub fn give_back_coprocessor(&mut self, image: Place, mxcsr: Place) {
-        const FXSAVE: u8 = 0;
-        const LDMXCSR: u8 = 2;
+    pub fn save_mxcsr(&mut self, to: Place) {
+        self.encode(4, &[0x0f, 0xae], 3, to, &[]);
+    }
+
+    /// Loads the x87 and SSE registers from an image of `fxsave`.
+    pub fn load_coprocessor(&mut self, image: Place) {
+        self.encode(4, &[0x0f, 0xae], 1, image, &[]);
+    }
+
+    /// Saves them, and leaves the x87 as the host's calling convention wants it.
+    pub fn give_back_x87(&mut self, image: Place) {
         const FNINIT: [u8; 2] = [0xdb, 0xe3];
-        self.encode(4, &[0x0f, 0xae], FXSAVE, image, &[]);
+        self.encode(4, &[0x0f, 0xae], 0, image, &[]);
         self.raw(&FNINIT);
-        self.encode(4, &[0x0f, 0xae], LDMXCSR, mxcsr, &[]);
     }
 
     /// Copies all status flags but OF to `ah`.

@@ -193,7 +193,8 @@ fn wrap(instruction: &Bytes, origin: usize) -> Vec<u8> {
         [offset_of!(Exchange, registers), offset_of!(Exchange, flags), offset_of!(Exchange, host_mxcsr)]
             .map(|offset| Place::at(RDI, offset as i32));
     let mut asm = Asm::new(origin);
-    asm.take_coprocessor(Place::at(RSI, 0), mxcsr);
+    asm.save_mxcsr(mxcsr);
+    asm.load_coprocessor(Place::at(RSI, 0));
     asm.load(8, RAX, flags);
     asm.restore_flags();
     (0..).zip(REGISTERS).for_each(|(index, register)| asm.load(8, register, registers.plus(8 * index)));
@@ -201,7 +202,8 @@ fn wrap(instruction: &Bytes, origin: usize) -> Vec<u8> {
     (0..).zip(REGISTERS).for_each(|(index, register)| asm.store(8, registers.plus(8 * index), register));
     asm.save_flags();
     asm.store(8, flags, RAX);
-    asm.give_back_coprocessor(Place::at(RSI, 0), mxcsr);
+    asm.give_back_x87(Place::at(RSI, 0));
+    asm.load_mxcsr(mxcsr);
     asm.ret();
     asm.finish()
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::ptr::NonNull;
 
-use iced_x86::{Encoder, FlowControl};
+use iced_x86::{Encoder, FlowControl, InstructionInfoFactory};
 use rustc_hash::FxHashMap;
 
 use super::block::{Labels, Source};
@@ -13,15 +13,19 @@ use super::sort::{Touch, sort};
 use super::{BATCH_SIZE, Guard, Started, Translated, helpers};
 use crate::address::{PAGE_SIZE, Phys};
 use crate::machine::Machine;
-use crate::machine::cpu::{DS, ES, SS};
+use crate::machine::cpu::decode::Mode;
+use crate::machine::cpu::{DS, EBP, ES, ESP, SS};
 use crate::machine::engine::blocks::{Context, Key, Op};
 use crate::machine::engine::host::asm::Asm;
 use crate::machine::engine::native;
 use crate::machine::observer::Observer;
+use crate::machine::replay::{Carried, Carry, Write};
 
 const MOST_BLOCKS: usize = 24;
 /// A block joins a batch if it has used up this part of its patience.
 const WARM: u16 = 16;
+/// Where nothing else says what `ebp` is for, it is a frame pointer if it lies less than this above `esp`.
+const NEAR_STACK: u64 = 1 << 10;
 
 /// The blocks to translate, and the entries of those among their targets that have been translated before.
 struct Batch<O: Observer> {
@@ -115,24 +119,33 @@ impl<O: Observer> Machine<O> {
             jumps: unsafe { guard.as_ref() }.jumps.as_ptr() as usize,
             word: if mode.long() { 8 } else { 4 },
             flags: Flags::SAVED,
+            stubs: Vec::new(),
+            passing: O::PASSING,
             asm,
             mode,
         };
         let labels: Vec<Labels> = sources.iter().map(|source| emitter.plan(source)).collect();
         let blocks = || sources.iter().zip(&labels);
-        blocks().for_each(|(source, labels)| emitter.plain_block(source, labels, guard.as_ptr() as usize));
+        let mut factory = InstructionInfoFactory::new();
+        blocks()
+            .for_each(|(source, labels)| emitter.swift_block(source, labels, guard.as_ptr() as usize, &mut factory));
         emitter.asm.bind(emitter.lookup);
         let entry = emitter.table_entry();
         emitter.asm.jump_through(entry);
         blocks().for_each(|(source, labels)| emitter.careful_block(source, labels));
+        emitter.emit_stubs();
 
         let address = |label| emitter.asm.address_of(label).expect("each entry is bound");
         let mut entries = Vec::new();
         for (source, labels) in blocks() {
+            let [swift, careful] = [labels.outer, labels.careful[0]].map(address);
+            tracing::debug!(target: "tysem::translated", "{:x} {swift:x} {careful:x}", source.start());
             entries.extend(source.pieces.iter().enumerate().map(|(index, piece)| {
                 let outer = NonNull::new(address(labels.outer) as *mut u8).filter(|_| index == 0);
                 let cell = NonNull::new(piece.cell as *mut Cell);
-                (piece.op, Translated { entry: address(labels.entry(index)), outer, page: guard, cell })
+                let (entry, starts_stretch) = (address(labels.entry(index)), labels.starts_stretch(index));
+                let counts = piece.is_swift() && piece.sorted.as_ref().is_some_and(|sorted| piece.counts(sorted));
+                (piece.op, Translated { entry, outer, page: guard, cell, starts_stretch, counts })
             }));
         }
         let code = emitter.asm.finish();
@@ -166,22 +179,52 @@ impl<O: Observer> Machine<O> {
             let sorted = sort(decoded, mode, native::is_used(&self.cpu), encoder);
             let recipe = self.observer.recipe(site, sorted.as_ref().is_some_and(|sorted| sorted.touch == Touch::Grow));
             let sorted = sorted.filter(|_| !recipe.never && !detail.breakpoint);
-            let cell = sorted.as_ref().filter(|sorted| sorted.touch != Touch::None).map_or(0, |sorted| {
-                // SAFETY: zeros are a valid cell.
-                let cell = unsafe { started.space.allocate::<Cell>().as_mut() };
-                cell.segments = [0, 1].map(|index| {
-                    let segment = decoded.operands.get(index).map_or(SS as u8, |operand| operand.segment);
-                    (!mode.flat_data() || ![DS, ES, SS].contains(&segment.into())).then_some(segment)
-                });
-                (cell.size, cell.proviso, cell.user) = (sorted.size, sorted.proviso, mode.user());
-                (cell.helper, cell.op) = (helpers::helper::<O>(sorted.touch, sorted.size), address.cast());
-                cell.learn(&self.observer, site);
-                std::ptr::from_mut(cell) as usize
-            });
             let (interest, through, computes, has_jumped) = (op.interest, op.through, op.computes, op.link.is_some());
-            Some(Piece { decoded, sorted, interest, recipe, op: address as usize, cell, through, computes, has_jumped })
+            let uses_frame_pointer =
+                recipe.on_stack.unwrap_or(self.cpu.regs[EBP].wrapping_sub(self.cpu.regs[ESP]) < NEAR_STACK);
+            let (op, cell, carried) = (address as usize, 0, 0);
+            let mut piece = Piece {
+                decoded,
+                sorted,
+                interest,
+                recipe,
+                op,
+                cell,
+                carried,
+                uses_frame_pointer,
+                through,
+                computes,
+                has_jumped,
+            };
+            self.add_cell(&mut piece, site, started, mode);
+            Some(piece)
         });
         Source { pieces: pieces.collect(), end: ops[ops.len() - 1].args.immediate }
+    }
+
+    fn add_cell(&self, piece: &mut Piece, site: &O::Site, started: &mut Started, mode: Mode) {
+        let Some(sorted) = piece.sorted.as_ref().filter(|_| piece.can_fail()) else { return };
+        // SAFETY: zeros are a valid cell.
+        let cell = unsafe { started.space.allocate::<Cell>().as_mut() };
+        cell.segments = [0, 1].map(|index| {
+            let segment = piece.decoded.operands.get(index).map_or(SS as u8, |operand| operand.segment);
+            (!mode.flat_data() || ![DS, ES, SS].contains(&segment.into())).then_some(segment)
+        });
+        (cell.size, cell.proviso, cell.user) = (sorted.size, sorted.proviso, mode.user());
+        (cell.helper, cell.op) = (helpers::helper::<O>(sorted.touch, sorted.size), piece.op as *mut ());
+        cell.recent = piece.recipe.recent.unwrap_or(cell.recent);
+        cell.tags = match piece.recipe.write {
+            Write::Tags { tags, .. } => tags,
+            Write::Call { tag, .. } => [tag; _],
+            _ => cell.tags,
+        };
+        if matches!(piece.recipe.carry, Some(Carry::Load(_) | Carry::Store { .. } | Carry::Copy)) {
+            cell.carried = started.space.allocate::<Carried>().as_ptr();
+            // SAFETY: it has just been allocated.
+            unsafe { cell.carried.write(Carried::NONE) };
+        }
+        cell.learn(&self.observer, site);
+        (piece.carried, piece.cell) = (cell.carried as usize, std::ptr::from_mut(cell) as usize);
     }
 }
 

@@ -1,22 +1,22 @@
 //! Translates blocks, twice over.
 //!
-//! A block is cut into *spans*, of which only the first instruction can fail. The *plain* code of a span tests all
-//! that the span needs, and then runs straight through. If a test fails it goes to the *careful* code, which lies
-//! apart. That looks at each instruction by itself, asks the observer through a helper, and joins the plain code
-//! again at the next span.
+//! The *swift* code of a stretch makes the tests that its instructions share once, and expects plain registers. If a test
+//! fails it goes to the *careful* code, which lies apart. That looks at each instruction by itself, follows what is in
+//! transit, asks the observer through a helper, and joins the swift code again at the next stretch.
 
 use std::ops::Range;
 
-use iced_x86::OpKind;
+use iced_x86::InstructionInfoFactory;
 
-use super::access::is_inline;
+use super::access::Replay;
 use super::effect::needs_flags;
 use super::emitter::{Emitter, Flags, Piece};
-use super::frame::{ADDRESS, ENTRY, JUMP_HASH, JUMPS, TEMP, field, jump_index};
+use super::find::Spot;
+use super::frame::{ADDRESS, ENTRY, TEMP, cell, field};
 use super::sort::{Action, Sorted, Touch, operand_size};
-use crate::machine::cpu::ESP;
-use crate::machine::cpu::flags::{DF, IF};
-use crate::machine::engine::host::asm::{Alu, If, Label, Place, RSP, Shift};
+use super::stretch::{Route, routes, stretches};
+use crate::machine::engine::host::asm::{Alu, If, Label, Place, Reg};
+use crate::machine::replay::Carry;
 
 pub struct Source<'a> {
     pub pieces: Vec<Piece<'a>>,
@@ -35,37 +35,30 @@ pub struct Labels {
     /// For a jump through the table, which must be checked.
     pub outer: Label,
     /// For each instruction, and for the end.
-    plain: Vec<Label>,
-    careful: Vec<Label>,
+    swift: Vec<Label>,
+    pub careful: Vec<Label>,
     /// Where each conditional jump has been taken.
     taken: Vec<Label>,
-    spans: Vec<Range<usize>>,
+    stretches: Vec<Range<usize>>,
 }
 
 impl Labels {
+    pub fn starts_stretch(&self, index: usize) -> bool {
+        self.stretches.iter().any(|stretch| stretch.start == index)
+    }
+
     /// Where to start with the instruction at `index`.
     pub fn entry(&self, index: usize) -> Label {
-        if self.spans.iter().any(|span| span.start == index) { self.plain[index] } else { self.careful[index] }
+        if self.starts_stretch(index) { self.swift[index] } else { self.careful[index] }
     }
 }
 
-/// Whether there is a condition on the instruction, besides the alert and the coprocessor's readiness.
-fn can_fail(piece: &Piece) -> bool {
-    piece.sorted.as_ref().is_none_or(|sorted| {
-        sorted.touch != Touch::None
-            || piece.recipe.lanes.needs.is_some()
-            || matches!(sorted.action, Action::Divide(_) | Action::SetControl(IF, _))
-            || is_spin(piece)
-    })
-}
-
-/// A jump to itself, which ends the run if interrupts are off.
-fn is_spin(piece: &Piece) -> bool {
-    matches!(piece.action(), Some(Action::Jump)) && piece.instruction().near_branch_target() == piece.instruction().ip()
-}
-
-fn coprocessor_of(piece: &Piece) -> u8 {
-    if let Some(Action::Coprocessor(_, part)) = piece.action() { *part } else { 0 }
+/// A few instructions apart from the swift code, for a test that has failed there.
+pub enum Stub {
+    /// Takes back the count for the rest of the stretch.
+    Leave { at: Label, cell: usize, careful: Label },
+    /// Calls a gate with an address in a register, and tries again if that has helped.
+    Retry { at: Label, gate: Label, argument: (Reg, Place), again: Label, otherwise: Label },
 }
 
 fn goes_on(piece: &Piece) -> bool {
@@ -75,96 +68,138 @@ fn goes_on(piece: &Piece) -> bool {
 
 impl Emitter {
     pub fn plan(&mut self, source: &Source) -> Labels {
-        let pieces = &source.pieces;
-        let starts_span = |index: usize| {
-            index == 0
-                || can_fail(&pieces[index])
-                || matches!(pieces[index - 1].action(), None | Some(Action::JumpIf(_)))
-        };
-        let starts: Vec<_> = (0..pieces.len()).filter(|&index| starts_span(index)).chain([pieces.len()]).collect();
-        let [plain, careful, taken] =
-            [(); 3].map(|()| (0..=pieces.len()).map(|_| self.asm.label()).collect::<Vec<_>>());
-        self.targets.insert(source.start(), plain[0]);
-        let spans = starts.windows(2).map(|pair| pair[0]..pair[1]).collect();
-        Labels { outer: self.asm.label(), plain, careful, taken, spans }
+        let [swift, careful, taken] =
+            [(); 3].map(|()| (0..=source.pieces.len()).map(|_| self.asm.label()).collect::<Vec<_>>());
+        self.targets.insert(source.start(), swift[0]);
+        Labels { outer: self.asm.label(), swift, careful, taken, stretches: stretches(&source.pieces) }
     }
 
     /// `guard` is the address of the TLB's epoch in which the page was last found where it is assumed.
-    pub fn plain_block(&mut self, source: &Source, labels: &Labels, guard: usize) {
+    pub fn swift_block(
+        &mut self,
+        source: &Source,
+        labels: &Labels,
+        guard: usize,
+        factory: &mut InstructionInfoFactory,
+    ) {
         self.asm.bind(labels.outer);
         self.compare_address(ADDRESS, source.start());
         self.asm.jump_if(If::UNEQUAL, self.gates.leave);
         self.asm.load(8, TEMP, field!(epoch));
         self.asm.alu(Alu::Cmp, 8, TEMP, Place::Near(guard));
         self.asm.jump_if(If::UNEQUAL, self.gates.leave);
-        for span in &labels.spans {
-            self.plain_span(source, labels, span.clone());
+        for stretch in &labels.stretches {
+            let pieces = &source.pieces[stretch.clone()];
+            self.asm.bind(labels.swift[stretch.start]);
+            match pieces[0].is_swift() {
+                true => self.swift_stretch(pieces, &routes(pieces, self.mode, factory), labels, stretch.start),
+                false => self.asm.jump(labels.careful[stretch.start]),
+            }
         }
-        self.asm.bind(labels.plain[source.pieces.len()]);
+        self.asm.bind(labels.swift[source.pieces.len()]);
         if let Some(last) = source.pieces.last().filter(|last| goes_on(last)) {
             self.go(source.end, last.through);
         }
     }
 
-    fn plain_span(&mut self, source: &Source, labels: &Labels, span: Range<usize>) {
-        let (pieces, slow) = (&source.pieces[span.clone()], labels.careful[span.start]);
-        self.asm.bind(labels.plain[span.start]);
+    /// `first` is the index of its first piece in the block.
+    fn swift_stretch(&mut self, pieces: &[Piece], routes: &[Route], labels: &Labels, first: usize) {
         self.flags = Flags::SAVED;
-        let head = &pieces[0];
-        let Some(sorted) = head.sorted.as_ref().filter(|sorted| sorted.touch == Touch::None || is_inline(head, sorted))
-        else {
-            return self.asm.jump(slow);
-        };
         let alert = pieces.iter().fold(0, |bits, piece| bits | piece.interest | piece.recipe.also_clear);
-        if alert != 0 {
-            self.jump_on_alert(alert, If::UNEQUAL, slow);
+        self.jump_on_alert(alert, If::UNEQUAL, labels.careful[first]);
+        self.check_ready(pieces.iter().fold(0, |parts, piece| parts | piece.coprocessor()), labels.careful[first]);
+        let counts = pieces.iter().any(|piece| piece.sorted.as_ref().is_some_and(|sorted| piece.counts(sorted)));
+        if let Some(leader) = pieces.iter().find(|piece| counts && piece.cell != 0) {
+            self.asm.alu_constant(Alu::Add, 8, cell!(leader.cell, gained), 1);
         }
-        if let Some(part @ 1..) = pieces.iter().map(coprocessor_of).max() {
-            self.asm.test_constant(1, field!(ready), part.into());
-            self.asm.jump_if(If::EQUAL, slow);
+        let mut live = vec![true; pieces.len() + 1];
+        for (index, piece) in pieces.iter().enumerate().rev() {
+            live[index] = piece.is_tested(&routes[index]) || needs_flags(piece, live[index + 1]);
         }
-        self.check_state(head, sorted, slow);
-        self.check_lanes(head, slow);
-        if sorted.touch != Touch::None {
-            self.replay(head, sorted, slow);
-        }
-        for (index, piece) in pieces.iter().enumerate() {
-            let live = pieces[index + 1..].iter().rev().fold(true, |live, later| needs_flags(later, live));
-            self.run(source, piece, live, labels.taken[span.start + index], true);
+        for (index, (piece, route)) in pieces.iter().zip(routes).enumerate() {
+            let Some(sorted) = &piece.sorted else { continue };
+            let mut refused = labels.careful[first + index];
+            if piece.is_tested(route) {
+                self.free_flags(true);
+                if counts {
+                    let careful = std::mem::replace(&mut refused, self.asm.label());
+                    self.stubs.push(Stub::Leave { at: refused, cell: piece.cell, careful });
+                }
+                self.check_state(piece, sorted, refused);
+                self.check_lanes(piece, refused);
+            }
+            if sorted.touch != Touch::None {
+                self.swift_access(piece, sorted, route, refused);
+            }
+            self.change_lanes(piece, live[index + 1]);
+            self.run(piece, sorted, live[index + 1], labels.taken[first + index], true);
         }
         self.save_flags();
     }
 
-    pub fn careful_block(&mut self, source: &Source, labels: &Labels) {
-        for span in &labels.spans {
-            for index in span.clone() {
-                self.asm.bind(labels.careful[index]);
-                self.flags = Flags::SAVED;
-                if let Some(sorted) = source.pieces[index].sorted.as_ref().filter(|_| index == span.start) {
-                    self.recall_origin(&source.pieces[index], sorted, labels.plain[index]);
-                }
-                self.careful(source, &source.pieces[index], labels.taken[index]);
-                self.save_flags();
+    fn swift_access(&mut self, piece: &Piece, sorted: &Sorted, route: &Route, refused: Label) {
+        let again = self.asm.label();
+        self.asm.bind(again);
+        for (index, &bounds) in route.opens.iter().flatten().enumerate() {
+            let mut at = refused;
+            if route.may_restack && index == 0 {
+                let (gate, argument) = (self.gates.restack, (TEMP, Place::at(bounds.base, bounds.start)));
+                at = self.asm.label();
+                self.stubs.push(Stub::Retry { at, gate, argument, again, otherwise: refused });
             }
-            if goes_on(&source.pieces[span.end - 1]) {
-                self.asm.jump(labels.plain[span.end]);
+            self.check_bounds(bounds, at, refused);
+        }
+        let (other_context, carries) = (self.recalling(piece, again, refused), piece.recipe.carry == Some(Carry::Copy));
+        self.replay(piece, sorted, Replay { spots: route.spots, refused, other_context, is_careful: false, carries });
+    }
+
+    /// Where to go when the context is not that of the piece's cell.
+    fn recalling(&mut self, piece: &Piece, again: Label, otherwise: Label) -> Label {
+        if piece.recipe.recent.is_none() {
+            return otherwise;
+        }
+        let (at, argument) = (self.asm.label(), (ENTRY, Place::Near(piece.cell)));
+        self.stubs.push(Stub::Retry { at, gate: self.gates.recall, argument, again, otherwise });
+        at
+    }
+
+    pub fn emit_stubs(&mut self) {
+        for stub in std::mem::take(&mut self.stubs) {
+            match stub {
+                Stub::Leave { at, cell, careful } => {
+                    self.asm.bind(at);
+                    self.asm.alu_constant(Alu::Sub, 8, cell!(cell, gained), 1);
+                    self.asm.jump(careful);
+                }
+                Stub::Retry { at, gate, argument: (register, place), again, otherwise } => {
+                    self.asm.bind(at);
+                    self.asm.lea(8, register, place);
+                    self.asm.call(gate);
+                    self.asm.jump_if(If::EQUAL, again);
+                    self.asm.jump(otherwise);
+                }
             }
         }
     }
 
-    fn careful(&mut self, source: &Source, piece: &Piece, taken: Label) {
-        let Some(sorted) = &piece.sorted else { return self.stop(piece) };
-        let (refused, checked) = (self.asm.label(), self.asm.label());
-        let (start, alerted) = (self.asm.here(), sorted.touch == Touch::None && piece.interest != 0);
-        if let part @ 1.. = coprocessor_of(piece) {
-            let ready = self.asm.label();
-            self.asm.test_constant(1, field!(ready), part.into());
-            self.asm.jump_if(If::UNEQUAL, ready);
-            self.asm.test_constant(1, field!(usable), part.into());
-            self.asm.jump_if(If::EQUAL, refused);
-            self.asm.call(self.gates.wake);
-            self.asm.bind(ready);
+    pub fn careful_block(&mut self, source: &Source, labels: &Labels) {
+        for stretch in &labels.stretches {
+            for index in stretch.clone() {
+                self.asm.bind(labels.careful[index]);
+                self.flags = Flags::SAVED;
+                self.careful(&source.pieces[index], labels.taken[index]);
+                self.save_flags();
+            }
+            if goes_on(&source.pieces[stretch.end - 1]) {
+                self.asm.jump(labels.swift[stretch.end]);
+            }
         }
+    }
+
+    fn careful(&mut self, piece: &Piece, taken: Label) {
+        let Some(sorted) = &piece.sorted else { return self.stop(piece) };
+        let (start, refused, checked) = (self.asm.here(), self.asm.label(), self.asm.label());
+        self.make_ready(piece.coprocessor(), refused);
         self.check_state(piece, sorted, refused);
         if sorted.touch != Touch::StoreCoprocessor {
             self.check_lanes(piece, refused);
@@ -177,25 +212,61 @@ impl Emitter {
             self.asm.bind(allowed);
         }
         if sorted.touch != Touch::None {
-            self.ask(piece, sorted);
-        } else if alerted {
+            self.careful_access(piece, sorted, checked);
+        } else if piece.interest & !self.passing != 0 {
             self.jump_on_alert(piece.interest, If::EQUAL, checked);
             self.under_alert(piece, checked);
         }
         self.asm.bind(checked);
-        self.run(source, piece, true, taken, false);
+        if sorted.touch == Touch::None {
+            self.change_lanes(piece, true);
+        }
+        self.run(piece, sorted, true, taken, false);
+    }
+
+    /// Replays what it can, and asks for the rest.
+    fn careful_access(&mut self, piece: &Piece, sorted: &Sorted, done: Label) {
+        let (recipe, [again, ask]) = (&piece.recipe, [self.asm.label(), self.asm.label()]);
+        let how =
+            Replay { spots: [Spot::Anywhere; 2], refused: ask, other_context: ask, is_careful: true, carries: false };
+        let replay = |this: &mut Self, how: Replay| {
+            this.replay(piece, sorted, how);
+            if piece.counts(sorted) {
+                this.asm.alu_constant(Alu::Add, 8, cell!(piece.cell, runs), 1);
+            }
+            this.change_lanes(piece, true);
+            this.asm.jump(done);
+        };
+        let stores = matches!(sorted.touch, Touch::Store | Touch::Push) && piece.is_within_reach();
+        let cleared = if recipe.clears && sorted.touch == Touch::Load { 0 } else { recipe.also_clear };
+        if let Some(Carry::Store { register, .. }) = recipe.carry.filter(|_| stores) {
+            self.jump_on_alert(piece.interest, If::UNEQUAL, ask);
+            self.jump_on_alert(cleared, If::EQUAL, again);
+            self.check_cargo(piece, register, sorted.size, ask);
+            replay(self, Replay { carries: true, ..how });
+        } else if piece.is_swift() {
+            self.jump_on_alert(piece.interest | cleared, If::UNEQUAL, ask);
+        }
+        self.asm.bind(again);
+        if piece.is_swift() {
+            self.check_lanes(piece, ask);
+            let other_context = self.recalling(piece, again, ask);
+            replay(self, Replay { other_context, carries: recipe.carry == Some(Carry::Copy), ..how });
+        }
+        self.asm.bind(ask);
+        self.ask(piece, sorted);
     }
 
     /// An instruction without accesses, for which the observer is on alert.
     fn under_alert(&mut self, piece: &Piece, done: Label) {
-        if !piece.computes && coprocessor_of(piece) == 0 {
+        if !piece.computes && piece.coprocessor() == 0 {
             return self.stop(piece);
         }
+        self.move_cargo(piece, operand_size(piece.instruction(), 0), done);
         if let Some(consumes) = piece.recipe.consumes {
             let ask = self.asm.label();
             self.jump_on_alert(consumes.unless, If::UNEQUAL, ask);
-            self.asm.constant(TEMP, !consumes.clears);
-            self.asm.alu_to(Alu::And, 8, field!(ledger.alert), TEMP);
+            self.change_alert(Alu::And, !consumes.clears);
             self.asm.jump(done);
             self.asm.bind(ask);
         }
@@ -206,145 +277,5 @@ impl Emitter {
     fn stop(&mut self, piece: &Piece) {
         self.asm.constant(ENTRY, piece.op as u64);
         self.asm.jump(self.gates.stop);
-    }
-
-    /// The conditions on an instruction that need no look at memory.
-    fn check_state(&mut self, piece: &Piece, sorted: &Sorted, refused: Label) {
-        let (place, bits, condition) = match sorted.action {
-            Action::Divide(_) if sorted.touch == Touch::None => {
-                let (size, divisor) = (operand_size(piece.instruction(), 0), Self::place(piece.instruction(), 0));
-                return self.check_proviso(sorted.proviso, size, divisor, refused);
-            }
-            Action::String => (field!(control), DF, If::UNEQUAL),
-            Action::SetControl(IF, false) => (field!(unprivileged), 1, If::UNEQUAL),
-            // No interrupt can become pending in translated code, so the shadow of `sti` needs no care.
-            Action::SetControl(IF, true) => (field!(fixed), IF, If::UNEQUAL),
-            _ if is_spin(piece) => (field!(control), IF, If::EQUAL),
-            _ => return,
-        };
-        self.asm.test_constant(4, place, bits);
-        self.asm.jump_if(condition, refused);
-    }
-
-    fn check_lanes(&mut self, piece: &Piece, refused: Label) {
-        if let Some((word, bits)) = piece.recipe.lanes.needs {
-            self.asm.load(8, TEMP, field!(ledger.lanes));
-            self.asm.load(2, TEMP, Place::at(TEMP, 2 * i32::from(word)));
-            self.asm.test_constant(4, TEMP, bits.into());
-            self.asm.jump_if(If::UNEQUAL, refused);
-        }
-    }
-
-    /// Does an instruction whose conditions hold.
-    fn run(&mut self, source: &Source, piece: &Piece, live: bool, taken: Label, plain: bool) {
-        let Some(sorted) = &piece.sorted else { return };
-        let (instruction, word) = (piece.instruction(), self.word);
-        if let Some(change) = piece.recipe.lanes.change.filter(|_| plain || sorted.touch == Touch::None) {
-            self.free_flags(needs_flags(piece, live));
-            self.change_lanes(change);
-        }
-        match sorted.action {
-            Action::JumpIf(condition) => {
-                self.save_flags();
-                self.restore_flags();
-                let target = instruction.near_branch_target();
-                // The way to the target lies in the plain code only if it is likely to be taken.
-                let is_unlikely = !piece.has_jumped && target > instruction.ip();
-                if plain && is_unlikely || self.asm.address_of(taken).is_some() {
-                    return self.asm.jump_if(condition, taken);
-                }
-                let not_taken = self.asm.label();
-                self.asm.jump_if(condition.not(), not_taken);
-                self.asm.bind(taken);
-                self.go(target, piece.through);
-                self.asm.bind(not_taken);
-            }
-            Action::Jump => {
-                self.save_flags();
-                self.go(instruction.near_branch_target(), piece.through);
-            }
-            Action::JumpTo => {
-                self.save_flags();
-                self.asm.load(word, ADDRESS, Self::place(instruction, 0));
-                self.spend(piece.through);
-                let entry = self.table_entry();
-                self.asm.jump_through(entry);
-            }
-            Action::Call | Action::CallTo => self.call(source, piece, sorted),
-            Action::Return => {
-                self.asm.load(word, ADDRESS, Place::at(ADDRESS, 0));
-                self.advance(ESP, word as i32 + instruction.try_immediate(0).unwrap_or(0) as i32);
-                self.spend(piece.through);
-                self.asm.alu(Alu::Cmp, 8, RSP, field!(bottom));
-                self.asm.jump_if(If::EQUAL, self.lookup);
-                self.asm.ret();
-            }
-            _ => self.effect(piece, sorted, live),
-        }
-    }
-
-    /// The host calls too, so that it foresees the return. Where the guest returns elsewhere, the table is asked.
-    fn call(&mut self, source: &Source, piece: &Piece, sorted: &Sorted) {
-        let (instruction, word) = (piece.instruction(), self.word);
-        self.asm.constant(TEMP, source.end);
-        self.asm.store(word, Place::at(ADDRESS, 0), TEMP);
-        let target = instruction.near_branch_target();
-        match instruction.op0_kind() {
-            OpKind::Register => self.asm.load(word, ADDRESS, Self::place(instruction, 0)),
-            OpKind::Memory => self.asm.load(word, ADDRESS, field!(carried)),
-            _ => self.asm.constant(ADDRESS, target),
-        }
-        self.advance(ESP, -(word as i32));
-        self.spend(piece.through);
-        match (&sorted.action, self.targets.get(&target)) {
-            (Action::Call, Some(&label)) => self.asm.call(label),
-            (Action::Call, None) => self.asm.call_through(self.table_entry_of(target)),
-            _ => {
-                let entry = self.table_entry();
-                self.asm.call_through(entry);
-            }
-        }
-        self.compare_address(ADDRESS, source.end);
-        match self.targets.get(&source.end) {
-            Some(&label) => {
-                self.asm.jump_if(If::EQUAL, label);
-                self.asm.jump(self.lookup);
-            }
-            None => {
-                self.asm.jump_if(If::UNEQUAL, self.lookup);
-                self.asm.jump_through(self.table_entry_of(source.end));
-            }
-        }
-    }
-
-    /// Leaves a block after `through` instructions, for a known address.
-    fn go(&mut self, target: u64, through: u8) {
-        if let Some(&label) = self.targets.get(&target) {
-            self.asm.alu_constant(Alu::Sub, 8, field!(budget), through.into());
-            self.asm.jump_if(If::NEGATIVE.not(), label);
-            self.asm.constant(ADDRESS, target);
-            return self.asm.jump(self.gates.leave);
-        }
-        self.asm.constant(ADDRESS, target);
-        self.spend(through);
-        self.asm.jump_through(self.table_entry_of(target));
-    }
-
-    /// Counts the block's instructions, and leaves for `ADDRESS` unless another block may start.
-    fn spend(&mut self, through: u8) {
-        self.asm.alu_constant(Alu::Sub, 8, field!(budget), through.into());
-        self.asm.jump_if(If::NEGATIVE, self.gates.leave);
-    }
-
-    fn table_entry_of(&self, target: u64) -> Place {
-        Place::Near(self.jumps + size_of::<usize>() * jump_index(target))
-    }
-
-    /// The same for `ADDRESS`.
-    pub fn table_entry(&mut self) -> Place {
-        self.asm.encode(4, &[0x69], ENTRY.0, ADDRESS.into(), &JUMP_HASH.to_le_bytes());
-        self.asm.shift(Shift::Shr, 4, ENTRY, Some(32 - JUMPS.ilog2() as u8));
-        self.asm.lea(8, TEMP, Place::Near(self.jumps));
-        Place::indexed(TEMP, ENTRY, size_of::<usize>() as u8, 0)
     }
 }

@@ -14,7 +14,7 @@ use super::sort::{Action, Sorted, Touch, operand_size, shift_count};
 use crate::machine::cpu::coprocessor::Coprocessor;
 use crate::machine::cpu::flags::{AF, ALWAYS_SET, IF, OF, RF, STATUS, VM};
 use crate::machine::cpu::operands::Operand;
-use crate::machine::cpu::{EAX, EBP, EDI, ESI, ESP};
+use crate::machine::cpu::{CYCLES_PER_TICK, EAX, EBP, EDI, EDX, ESI, ESP};
 use crate::machine::engine::host::asm::{Alu, If, Place, RAX, RCX, Reg, Shift};
 use crate::machine::engine::native;
 use crate::machine::replay::Change;
@@ -97,7 +97,21 @@ impl Emitter {
                 self.asm.alu_constant(operation, 4, field!(control), bits as i32);
             }
             Action::Coprocessor(rewritten, _) => self.coprocessor(instruction, rewritten, live),
-            Action::Jump | Action::JumpIf(_) | Action::JumpTo | Action::Call | Action::CallTo | Action::Return => {
+            Action::Time => {
+                self.asm.multiply_constant(8, TEMP, field!(budget), -(CYCLES_PER_TICK as i32));
+                self.asm.alu(Alu::Add, 8, TEMP, field!(time));
+                self.asm.alu_constant(Alu::Add, 8, TEMP, i32::from(piece.through - 1) * CYCLES_PER_TICK as i32);
+                self.compute_into(EAX, |this, to| this.asm.load(4, to, TEMP));
+                self.asm.shift(Shift::Shr, 8, TEMP, Some(32));
+                self.set_register(4, EDX, TEMP);
+            }
+            Action::Jump
+            | Action::JumpIf(_)
+            | Action::JumpTo
+            | Action::Call
+            | Action::CallTo
+            | Action::Return
+            | Action::Search(_) => {
                 unreachable!("a transfer is emitted with its block")
             }
         }
@@ -155,10 +169,12 @@ impl Emitter {
         self.with_host_flags(instruction, rewritten, live);
     }
 
-    /// The flags must be free.
-    pub fn change_lanes(&mut self, Change { to, keeps, sets, takes }: Change) {
+    /// It comes before the instruction, and `live` is about the flags after that.
+    pub fn change_lanes(&mut self, piece: &Piece, live: bool) {
+        let Some(Change { to, keeps, sets, takes }) = piece.recipe.lanes.change else { return };
+        self.free_flags(needs_flags(piece, live));
         let word = |number: u8| Place::at(TEMP, 2 * i32::from(number));
-        self.asm.load(8, TEMP, field!(ledger.lanes));
+        self.asm.load(8, TEMP, field!(storage.lanes));
         match takes {
             None if keeps & !sets == 0 => self.asm.constant(ENTRY, sets.into()),
             _ => {

@@ -6,6 +6,7 @@
 use iced_x86::{Instruction, OpKind, Register};
 use rustc_hash::FxHashMap;
 
+use super::block::Stub;
 use super::frame::{ADDRESS, ENTRY, TEMP, field, home};
 use super::gates::Gates;
 use super::sort::{Action, Sorted};
@@ -21,9 +22,12 @@ pub struct Piece<'a> {
     pub sorted: Option<Sorted>,
     pub interest: u64,
     pub recipe: Recipe,
-    /// The addresses of its op, and of its cell if it has one.
+    /// The addresses of its op, and of its cell and its `Carried`, or else 0.
     pub op: usize,
     pub cell: usize,
+    pub carried: usize,
+    /// What it counts from `ebp` is likely to lie on the stack.
+    pub uses_frame_pointer: bool,
     /// The instructions from the start of the block through this one.
     pub through: u8,
     /// It suits `Observer::compute`.
@@ -68,6 +72,9 @@ pub struct Emitter {
     pub lookup: Label,
     /// The translated blocks of the page, as far as they are targets.
     pub targets: FxHashMap<u64, Label>,
+    pub stubs: Vec<Stub>,
+    /// The alert bits that are never set in translated code.
+    pub passing: u64,
 }
 
 impl Emitter {
@@ -95,7 +102,9 @@ impl Emitter {
 
     /// Jumps if any of these alert bits is set, or if none is.
     pub fn jump_on_alert(&mut self, bits: u64, condition: If, target: Label) {
+        let bits = bits & !self.passing;
         match (bits as u32, (bits >> 32) as u32) {
+            (0, 0) if condition == If::UNEQUAL => return,
             (low, 0) => self.asm.test_constant(4, field!(ledger.alert), low),
             (0, high) => self.asm.test_constant(4, field!(ledger.alert).plus(4), high),
             _ => {
@@ -104,6 +113,17 @@ impl Emitter {
             }
         }
         self.asm.jump_if(condition, target);
+    }
+
+    /// Sets alert bits with `Or`, or keeps only some with `And`. It may use `TEMP`.
+    pub fn change_alert(&mut self, operation: Alu, bits: u64) {
+        let idle = if matches!(operation, Alu::And) { u64::MAX } else { 0 };
+        if (bits ^ idle) >> 32 != 0 {
+            self.asm.constant(TEMP, bits);
+            self.asm.alu_to(operation, 8, field!(ledger.alert), TEMP);
+        } else if bits != idle {
+            self.asm.alu_constant(operation, 4, field!(ledger.alert), bits as i32);
+        }
     }
 
     /// Compares a register with any constant. It may use `TEMP`.

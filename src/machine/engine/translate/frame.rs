@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use crate::address::PAGE_SIZE;
 use crate::machine::cpu::coprocessor::Coprocessor;
 use crate::machine::engine::host::asm::{Place, RBP, RBX, RCX, RDI, RDX, RSI, Reg};
-use crate::machine::replay::{Ledger, Tags};
+use crate::machine::replay::{Carried, Ledger, Recent, Storage, Tags};
 
 // `rax` holds the status flags, as `lahf` and `seto al` leave them. The three scratch registers need no REX prefix,
 // so they can stand beside `ah`.
@@ -80,29 +80,52 @@ pub struct Extent {
 /// The bits of `Frame::usable` and `Frame::ready`.
 pub const X87: u8 = 1;
 pub const SSE: u8 = 2;
+/// Only in `ready`: the host has the guest's MXCSR.
+pub const MXCSR: u8 = 4;
+
+/// The pinned page that the stack was last found in. Each distance leads from a virtual address to the host's.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct StackPage {
+    pub virt: u64,
+    /// All ones if there is none, and else 0.
+    pub is_unknown: u64,
+    pub distance: u64,
+    /// From twice the address to its tag, and from four times the address to its origin.
+    pub tags: u64,
+    pub origins: u64,
+}
 
 /// The machine while translated code runs. What that code reads most comes first, where a displacement is one byte.
 #[repr(C, align(64))]
 pub struct Frame {
     /// The instructions that may still run, counted at the start of the current block.
     pub budget: i64,
-    /// Its `table` and `chunks` are divided by the size of what indexes them, and `table` goes by host address.
     pub ledger: Ledger,
+    pub stack: StackPage,
+    /// Its `table` and `tags` are divided by the size of an element, and `table` goes by host address. `origins` is
+    /// divided too, and is the distance from `tags`.
+    pub storage: Storage,
     pub epoch: u64,
     /// `MARKED` four times.
     pub marks: u64,
+    /// The same of `KEPT`.
+    pub kept: u64,
+    /// The time stamp at which the budget will be 0.
+    pub time: u64,
     /// The host's address of the guest's memory.
     pub ram: usize,
     /// The host's stack pointer while no call is under way.
     pub bottom: usize,
     /// What an instruction with two accesses has read.
     pub carried: u64,
-    pub spare: u64,
     /// The flags but for the status flags, and those of them that only the general path may change.
     pub control: u32,
     pub fixed: u32,
     /// The ring may not change IF.
     pub unprivileged: u8,
+    /// It may not read the time stamp.
+    pub timeless: u8,
     /// The parts of the coprocessor whose instructions can raise nothing, and the same once the host holds its state.
     pub usable: u8,
     pub ready: u8,
@@ -139,15 +162,22 @@ pub enum Proviso {
     Masks,
 }
 
-/// Serves one instruction with accesses.
+/// Serves one instruction that has an access or another condition.
 #[repr(C, align(32))]
 pub struct Cell {
-    /// The runs that the observer has not been told of.
-    pub runs: u64,
-    pub context: u64,
+    pub passes: Tags,
     /// The same origin four times.
     pub origins: [u32; 4],
-    pub passes: Tags,
+    pub context: u64,
+    /// How much more often swift code has run it than the instruction before it in its stretch.
+    pub gained: i64,
+    /// What a write of eight bytes or more leaves.
+    pub tags: Tags,
+    /// The runs of careful code that the observer has not been told of.
+    pub runs: u64,
+    pub recent: Recent,
+    /// Null unless its recipe has a `Carry`.
+    pub carried: *mut Carried,
     pub helper: usize,
     pub op: *mut (),
     pub size: u32,
@@ -164,6 +194,16 @@ macro_rules! cell {
     };
 }
 pub(super) use cell;
+
+/// The same for a `Carried`.
+macro_rules! carried {
+    ($address:expr, $name:ident) => {
+        $crate::machine::engine::host::asm::Place::Near(
+            $address + std::mem::offset_of!($crate::machine::replay::Carried, $name),
+        )
+    };
+}
+pub(super) use carried;
 
 /// The entries in a table of jumps.
 pub const JUMPS: usize = 1 << 14;

@@ -2,10 +2,16 @@
 
 use std::mem::offset_of;
 
-use super::frame::{ADDRESS, Cell, ENTRY, FRAME, HOMES, TEMP, field, slot};
-use crate::machine::engine::host::asm::{Alu, Asm, If, Label, Place, RAX, RBP, RBX, RCX, RDI, RDX, RSI, RSP, Reg};
+use super::find;
+use super::frame::{ADDRESS, Cell, ENTRY, FRAME, HOMES, MXCSR, SSE, TEMP, X87, field, slot};
+use crate::machine::cpu::coprocessor::Coprocessor;
+use crate::machine::engine::host::asm::{
+    Alu, Asm, If, Label, Place, RAX, RBP, RBX, RCX, RDI, RDX, RSI, RSP, Reg, Shift,
+};
+use crate::machine::replay::{Recent, Remembered};
 
 const CALLEE_SAVED: [Reg; 6] = [RBX, RBP, Reg(12), Reg(13), Reg(14), Reg(15)];
+const GUEST_MXCSR: Place = Place::at(TEMP, offset_of!(Coprocessor, mxcsr) as i32);
 
 /// Their addresses, or their labels.
 #[derive(Clone, Copy)]
@@ -21,15 +27,21 @@ pub struct Gates<T> {
     pub ask: T,
     /// The same for the op in `ENTRY`, which only computes.
     pub compute: T,
-    /// Gives the host's coprocessor the guest's state.
-    pub wake: T,
+    /// These give the host's coprocessor what that part needs of the guest's state.
+    pub wake_x87: T,
+    pub wake_sse: T,
+    /// Gives the cell in `ENTRY` the present context and its origin, if that is at hand. Equality says so.
+    pub recall: T,
+    /// Makes the page of the address in `TEMP` the frame's stack page, if it can be and is not yet. Equality says so.
+    pub restack: T,
 }
 
 impl<T: Copy> Gates<T> {
     pub fn map<U>(self, mut change: impl FnMut(T) -> U) -> Gates<U> {
-        let [enter, leave, stop, ask, compute, wake] =
-            [self.enter, self.leave, self.stop, self.ask, self.compute, self.wake].map(&mut change);
-        Gates { enter, leave, stop, ask, compute, wake }
+        let Self { enter, leave, stop, ask, compute, wake_x87, wake_sse, recall, restack } = self;
+        let [enter, leave, stop, ask, compute, wake_x87, wake_sse, recall, restack] =
+            [enter, leave, stop, ask, compute, wake_x87, wake_sse, recall, restack].map(&mut change);
+        Gates { enter, leave, stop, ask, compute, wake_x87, wake_sse, recall, restack }
     }
 }
 
@@ -41,7 +53,7 @@ pub fn emit(asm: &mut Asm) -> Gates<usize> {
     load_registers(asm, |_| true);
     asm.jump_through(RSI);
 
-    let (leave, refused, done) = (asm.here(), asm.label(), asm.label());
+    let (leave, refused, only_sse, done) = (asm.here(), asm.label(), asm.label(), asm.label());
     asm.store(8, field!(ip), ADDRESS);
     asm.constant(ENTRY, 0);
     let stop = asm.here();
@@ -50,7 +62,13 @@ pub fn emit(asm: &mut Asm) -> Gates<usize> {
     store_registers(asm, |_| true);
     asm.test_constant(1, field!(ready), 0xff);
     asm.jump_if(If::EQUAL, done);
-    asm.give_back_coprocessor(field!(saved), field!(host_mxcsr));
+    asm.load(8, TEMP, field!(coprocessor));
+    asm.save_mxcsr(GUEST_MXCSR);
+    asm.test_constant(1, field!(ready), X87.into());
+    asm.jump_if(If::EQUAL, only_sse);
+    asm.give_back_x87(field!(saved));
+    asm.bind(only_sse);
+    asm.load_mxcsr(field!(host_mxcsr));
     asm.bind(done);
     asm.load(8, RSP, field!(bottom));
     CALLEE_SAVED.into_iter().rev().for_each(|register| asm.pop(register));
@@ -59,13 +77,62 @@ pub fn emit(asm: &mut Asm) -> Gates<usize> {
     let ask = call_helper(asm, Place::at(ENTRY, offset_of!(Cell, helper) as i32), refused);
     let compute = call_helper(asm, field!(compute), refused);
 
-    let wake = asm.here();
+    let [wake_x87, wake_sse] = [X87, SSE].map(|part| wake(asm, part));
+    Gates { enter, leave, stop, ask, compute, wake_x87, wake_sse, recall: recall(asm), restack: find::restack(asm) }
+}
+
+/// The vectors stay in memory, so SSE needs only its MXCSR. That is many times cheaper than the x87's state.
+fn wake(asm: &mut Asm, part: u8) -> usize {
+    let (start, has_mxcsr) = (asm.here(), asm.label());
     asm.load(8, TEMP, field!(coprocessor));
-    asm.take_coprocessor(Place::at(TEMP, 0), field!(host_mxcsr));
-    asm.load(1, TEMP, field!(usable));
-    asm.store(1, field!(ready), TEMP);
+    asm.test_constant(1, field!(ready), MXCSR.into());
+    asm.jump_if(If::UNEQUAL, has_mxcsr);
+    asm.save_mxcsr(field!(host_mxcsr));
+    asm.load_mxcsr(GUEST_MXCSR);
+    asm.bind(has_mxcsr);
+    if part == X87 {
+        asm.save_mxcsr(GUEST_MXCSR);
+        asm.load_coprocessor(Place::at(TEMP, 0));
+    }
+    asm.alu_constant(Alu::Or, 1, field!(ready), (part | MXCSR).into());
     asm.ret();
-    Gates { enter, leave, stop, ask, compute, wake }
+    start
+}
+
+fn recall(asm: &mut Asm) -> usize {
+    let in_cell = |offset: usize| Place::at(ENTRY, offset as i32);
+    let in_table = |offset: usize| Place::at(TEMP, offset as i32);
+    let (start, found) = (asm.here(), asm.label());
+    let (key, table) = (in_cell(offset_of!(Cell, recent.key)), in_cell(offset_of!(Cell, recent.table)));
+    asm.load(4, TEMP, key);
+    asm.shift(Shift::Shl, 8, TEMP, Some(Recent::SALT_SHIFT));
+    asm.alu(Alu::Xor, 8, TEMP, field!(ledger.context));
+    asm.constant(ADDRESS, Recent::FACTOR);
+    asm.multiply(TEMP, ADDRESS);
+    asm.shift(Shift::Shr, 8, TEMP, Some((u64::BITS - Recent::SLOTS.ilog2()) as u8));
+    asm.shift(Shift::Shl, 8, TEMP, Some(size_of::<Remembered>().ilog2() as u8));
+    for is_next_door in [false, true] {
+        let other = asm.label();
+        if is_next_door {
+            asm.alu(Alu::Sub, 8, TEMP, table);
+            asm.alu_constant(Alu::Xor, 8, TEMP, size_of::<Remembered>() as i32);
+        }
+        asm.alu(Alu::Add, 8, TEMP, table);
+        asm.load(4, ADDRESS, key);
+        asm.alu(Alu::Cmp, 4, ADDRESS, in_table(offset_of!(Remembered, key)));
+        asm.jump_if(If::UNEQUAL, other);
+        asm.load(8, ADDRESS, field!(ledger.context));
+        asm.alu(Alu::Cmp, 8, ADDRESS, in_table(offset_of!(Remembered, context)));
+        asm.jump_if(If::EQUAL, found);
+        asm.bind(other);
+    }
+    asm.ret();
+    asm.bind(found);
+    asm.store(8, in_cell(offset_of!(Cell, context)), ADDRESS);
+    asm.splat_vector(0, in_table(offset_of!(Remembered, origin)));
+    asm.store_vector(16, in_cell(offset_of!(Cell, origins)), 0);
+    asm.ret();
+    start
 }
 
 fn call_helper(asm: &mut Asm, helper: Place, refused: Label) -> usize {

@@ -15,6 +15,7 @@ use crate::machine::cpu::paging::Intent;
 use crate::machine::cpu::tlb::Right;
 use crate::machine::engine::blocks::Op;
 use crate::machine::observer::Observer;
+use crate::machine::replay::{CHUNK, Storage};
 
 /// Takes a cell, the offset of the first access, a second offset or a value, and the frame. It gives the host's address
 /// of the last access, or null for a refusal.
@@ -56,6 +57,10 @@ unsafe extern "C" fn ask<O: Observer, const TOUCH: u8, const SIZE: u32>(
     if let Some(site) = op.site.as_mut().filter(|_| frame.ledger.alert & op.interest == 0) {
         machine.observer.take_back(&frame.ledger);
         answer = Asking { machine, frame, cell, size }.ask::<TOUCH>(site, offset, extra);
+        // SAFETY: a cell's `Carried` lies in the space too.
+        if let Some((own, new)) = unsafe { cell.carried.as_mut() }.zip(machine.observer.take_carried()) {
+            *own = *new;
+        }
         frame.borrow_ledger(&mut machine.observer);
         cell.learn(&machine.observer, site);
     }
@@ -84,11 +89,18 @@ impl Frame {
 
     #[inline(always)]
     pub fn borrow_ledger(&mut self, observer: &mut impl Observer) {
-        use crate::machine::replay::{CHUNK, UNIT};
-        let mut ledger = observer.lend();
-        ledger.table = (ledger.table / size_of::<u32>()).wrapping_sub(self.ram / CHUNK as usize);
-        ledger.chunks /= UNIT as usize;
-        self.ledger = ledger;
+        let ledger = observer.lend();
+        if std::mem::replace(&mut self.ledger, ledger).moves != ledger.moves {
+            self.stack.is_unknown = u64::MAX;
+            self.borrow_storage(observer);
+        }
+    }
+
+    pub fn borrow_storage(&mut self, observer: &mut impl Observer) {
+        let storage = observer.storage();
+        let table = (storage.table / size_of::<u32>()).wrapping_sub(self.ram / CHUNK as usize);
+        let (tags, origins) = (storage.tags / size_of::<u16>(), storage.origins / size_of::<u32>());
+        self.storage = Storage { table, tags, origins: origins.wrapping_sub(tags), ..storage };
     }
 }
 

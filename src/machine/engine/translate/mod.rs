@@ -10,13 +10,18 @@
 mod access;
 mod batch;
 mod block;
+mod carry;
+mod conditions;
 mod effect;
 mod emitter;
+mod find;
 mod frame;
 mod gates;
 mod helpers;
 mod rewrite;
 mod sort;
+mod stretch;
+mod transfer;
 
 use std::io;
 use std::ptr::NonNull;
@@ -30,9 +35,9 @@ use super::host::{self};
 use crate::address::Phys;
 use crate::machine::Machine;
 use crate::machine::cpu::flags::{CONTROL, IF};
-use crate::machine::cpu::{CR0_EM, CR0_TS, CR4_OSFXSR, Cpu, FS};
+use crate::machine::cpu::{CR0_EM, CR0_TS, CR4_OSFXSR, CR4_TSD, CYCLES_PER_TICK, Cpu, FS};
 use crate::machine::observer::Observer;
-use crate::machine::replay::MARKED;
+use crate::machine::replay::{KEPT, MARKED};
 use frame::{Cell, Extent, Frame, Jumps, Page, SSE, X87, jump_index};
 use gates::Gates;
 
@@ -53,13 +58,22 @@ pub struct Translated {
     outer: Option<NonNull<u8>>,
     page: NonNull<Guard>,
     cell: Option<NonNull<Cell>>,
+    starts_stretch: bool,
+    /// Each time that swift code passes it is a run.
+    counts: bool,
 }
 
 impl Translated {
-    /// The runs that translated code has replayed since the last call.
-    pub fn take_runs(&mut self) -> u64 {
+    /// The runs that translated code has replayed since the last call. It is due for each op of a block in turn, with
+    /// `passes` handed on.
+    pub fn take_runs(&mut self, passes: &mut i64) -> u64 {
+        if self.starts_stretch {
+            *passes = 0;
+        }
         // SAFETY: the space outlasts every op that points into it, and no code runs now.
-        self.cell.map_or(0, |mut cell| std::mem::take(unsafe { &mut cell.as_mut().runs }))
+        let Some(cell) = self.cell.map(|mut cell| unsafe { cell.as_mut() }) else { return 0 };
+        *passes += std::mem::take(&mut cell.gained);
+        std::mem::take(&mut cell.runs) + if self.counts { *passes as u64 } else { 0 }
     }
 }
 
@@ -131,9 +145,10 @@ impl Started {
         space.add_code(&asm.finish())?;
         let mut frame = space.allocate::<Frame>();
         // SAFETY: zeros are a valid frame.
-        let Frame { pages, marks, .. } = unsafe { frame.as_mut() };
+        let Frame { pages, marks, kept, stack, .. } = unsafe { frame.as_mut() };
         pages.fill(Page::NONE);
-        *marks = u64::from(MARKED) * 0x0001_0001_0001_0001;
+        [*marks, *kept] = [MARKED, KEPT].map(|bit| u64::from(bit) * 0x0001_0001_0001_0001);
+        stack.is_unknown = u64::MAX;
         Ok(Self { space, frame, gates, jumps: FxHashMap::default(), guards: FxHashMap::default() })
     }
 }
@@ -143,7 +158,7 @@ impl Frame {
     fn load(&mut self, cpu: &mut Cpu, context: Context, interrupt_pending: bool) {
         (self.regs, self.status, self.control) = (cpu.regs, host::pack_flags(cpu.status), cpu.control_flags);
         let unprivileged = cpu.cpl() > cpu.iopl();
-        self.unprivileged = unprivileged.into();
+        (self.unprivileged, self.timeless) = (unprivileged.into(), (cpu.cpl() != 0 && cpu.cr4 & CR4_TSD != 0).into());
         self.fixed = if unprivileged || interrupt_pending { CONTROL } else { CONTROL & !IF };
         let first = if context.mode.flat_data() { FS } else { 0 };
         for (extent, segment) in self.segments.iter_mut().zip(&cpu.segments).skip(first) {
@@ -161,7 +176,7 @@ impl Frame {
     #[inline]
     fn unload(&self, cpu: &mut Cpu) {
         (cpu.regs, cpu.status, cpu.control_flags) = (self.regs, host::unpack_flags(self.status), self.control);
-        if self.ready != 0 {
+        if self.ready & X87 != 0 {
             cpu.coprocessor.adopt(&self.saved, self.x87_ip);
         }
     }
@@ -183,9 +198,8 @@ impl<O: Observer> Machine<O> {
             return None;
         };
         // A block starts only if all of it fits, and never reaches the limit. So no interrupt falls in one.
-        let Some(room) = (limit - self.runner.instructions).checked_sub(BLOCK_LENGTH as u64 + 1) else {
-            return Some(op);
-        };
+        let room = (limit - self.runner.instructions).checked_sub(BLOCK_LENGTH as u64 + 1);
+        let Some(room) = room.filter(|_| self.observer.alert() & O::PASSING == 0) else { return Some(op) };
         let (room, epoch, enter, frame) =
             (room.min(SLICE) as i64, self.internals.tlb.epoch(), started.gates.enter, started.frame);
         // SAFETY: the frame, the guard and its table lie in the space, and nothing else refers to them now. The code
@@ -199,6 +213,7 @@ impl<O: Observer> Machine<O> {
                 guard.jumps.as_mut()[jump_index(self.cpu.ip)] = outer.as_ptr() as usize;
             }
             (*frame.as_ptr()).budget = room + i64::from(through - 1);
+            (*frame.as_ptr()).time = self.processor().time_stamp().wrapping_add(room as u64 * CYCLES_PER_TICK);
             (*frame.as_ptr()).machine = std::ptr::from_mut(self).cast();
             std::mem::transmute::<usize, unsafe extern "C" fn(NonNull<Frame>, usize)>(enter)(frame, translated.entry);
 
@@ -222,11 +237,12 @@ impl<O: Observer> Machine<O> {
         let code_pages = self.internals.code.pages_ever();
         if (frame.epoch, translator.code_pages) != (epoch, code_pages) {
             translator.cached.drain(..).for_each(|index| frame.pages[usize::from(index)] = Page::NONE);
-            (frame.epoch, translator.code_pages) = (epoch, code_pages);
+            (frame.epoch, translator.code_pages, frame.stack.is_unknown) = (epoch, code_pages, u64::MAX);
         }
         frame.compute = helpers::compute::<O> as *const () as usize;
         frame.ram = self.ram.get_mut(Phys(0), 0).map_or(0, |memory| memory.as_mut_ptr() as usize);
         frame.borrow_ledger(&mut self.observer);
+        frame.borrow_storage(&mut self.observer);
         frame.load(&mut self.cpu, context, self.board.interrupt_pending());
     }
 }

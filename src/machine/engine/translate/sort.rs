@@ -34,8 +34,11 @@ pub enum Action {
     PopFlags,
     Leave,
     String,
+    /// `scas`, with the condition on which it repeats.
+    Search(Option<If>),
     SetControl(u32, bool),
-    /// With the part of the coprocessor that it needs.
+    Time,
+    /// With the parts of the coprocessor that it needs.
     Coprocessor(Rewritten, u8),
     Jump,
     JumpIf(If),
@@ -64,6 +67,12 @@ pub enum Touch {
     StoreCoprocessor,
 }
 
+impl Touch {
+    pub fn grows_stack(self) -> bool {
+        matches!(self, Touch::Push | Touch::PushMemory | Touch::Call | Touch::CallMemory | Touch::Grow)
+    }
+}
+
 pub struct Sorted {
     pub action: Action,
     pub touch: Touch,
@@ -84,7 +93,16 @@ pub fn sort(decoded: &Decoded, mode: Mode, natively: bool, encoder: &mut Encoder
         (Class::Hint, _) => Action::Nothing,
         (Class::Ordinary, Guard::None) => transfer(instruction).or_else(|| computation(instruction, encoder))?,
         (Class::Ordinary, guard) if natively && native::is_direct(instruction) => {
-            Action::Coprocessor(rewrite(instruction, encoder)?, if guard == Guard::Sse { SSE } else { X87 })
+            let uses_mmx = [instruction.op0_register(), instruction.op1_register()].iter().any(|it| it.is_mm())
+                || matches!(instruction.mnemonic(), Mnemonic::Cvtpi2ps | Mnemonic::Cvtpi2pd);
+            let parts = if guard != Guard::Sse {
+                X87
+            } else if uses_mmx {
+                X87 | SSE
+            } else {
+                SSE
+            };
+            Action::Coprocessor(rewrite(instruction, encoder)?, parts)
         }
         (Class::String, Guard::None) if decoded.operands.iter().all(|operand| u32::from(operand.width) == word) => {
             string(instruction)?
@@ -174,14 +192,19 @@ fn string(instruction: &Instruction) -> Option<Action> {
     let repeats = instruction.has_rep_prefix() || instruction.has_repne_prefix();
     let moves = matches!(instruction.mnemonic(), Movsb | Movsw | Movsd | Movsq | Stosb | Stosw | Stosd | Stosq)
         || matches!(instruction.mnemonic(), Lodsb | Lodsw | Lodsd | Lodsq);
+    if matches!(instruction.mnemonic(), Scasb | Scasw | Scasd | Scasq) {
+        let condition = if instruction.has_repe_prefix() { If::EQUAL } else { If::UNEQUAL };
+        return Some(Action::Search(repeats.then_some(condition)));
+    }
     (moves && !repeats).then_some(Action::String)
 }
 
-/// The system instructions that every lock of a kernel uses.
+/// The system instructions that a kernel's locks and delays use.
 fn system(instruction: &Instruction, mode: Mode) -> Option<Action> {
     Some(match instruction.code() {
         Code::Cli => Action::SetControl(IF, false),
         Code::Sti => Action::SetControl(IF, true),
+        Code::Rdtsc => Action::Time,
         Code::Pushfd | Code::Pushfq if mode.kernel() => Action::PushFlags,
         Code::Popfd | Code::Popfq if mode.kernel() => Action::PopFlags,
         _ => return None,
