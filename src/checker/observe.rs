@@ -24,6 +24,11 @@ impl Checker {
         !quick.is_for_coprocessor() && self.sites.get(quick.id).is_none_or(|site| site.esp == EspChange::None)
     }
 
+    /// Whether it does nothing to the registers as they are, though a rule may want to see it.
+    fn is_plain(&self, quick: &QuickSite) -> bool {
+        self.alert() & quick.interest & !alert::ALWAYS == 0 && quick.only_computes()
+    }
+
     fn show_taken(&mut self, at: Phys, len: u32, taker: Taker, view: &View) {
         let (mut scene, _, wiring) = self.parts(view);
         wiring.rules.taken(at, len, taker, &mut scene, wiring.findings);
@@ -95,7 +100,7 @@ impl Observer for Checker {
             {
                 site.window = self.objects.windows.add();
             }
-            self.sites.add(*code.instruction, site)
+            self.sites.add(site)
         });
         QuickSite::new(&site, code.instruction.next_ip())
     }
@@ -112,7 +117,9 @@ impl Observer for Checker {
         let Some(site) = self.sites.get(quick.id).cloned() else { return self.step_unchecked(accesses, view) };
         quick.runs += u64::from(!accesses.is_empty() || site.accesses == 0);
         self.begin(&site, accesses, None, view);
-        self.follow(&site, view, |flow| flow.step(Step { instruction, accesses }));
+        if !accesses.is_empty() || site.enters_copy || !self.is_plain(quick) {
+            self.follow(&site, view, |flow| flow.step(Step { instruction, accesses }));
+        }
     }
 
     fn repeat(&mut self, quick: &mut QuickSite, view: &View, repeat: &Repeat) {

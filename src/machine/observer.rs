@@ -29,7 +29,7 @@ pub struct View<'a> {
 impl View<'_> {
     /// Walks the page tables without permission checks, and sets no accessed bit.
     pub fn translate(&self, at: Virt) -> Option<Phys> {
-        Some(paging::walk(self.cpu, self.ram, at).ok()?.frame.plus(at.low() % PAGE_SIZE))
+        Some(paging::frame_of(self.cpu, self.ram, at)?.plus(at.low() % PAGE_SIZE))
     }
 
     /// Where each page-table entry lies that a walk reads, and its size. The last may be one that is not present.
@@ -58,6 +58,11 @@ impl View<'_> {
 
     /// A little-endian value of at most 8 bytes.
     pub fn read_value(&self, at: Virt, size: u32) -> Option<u64> {
+        if at.left_in_page() >= 8
+            && let Some(&bytes) = self.ram.get(self.translate(at)?, 8).and_then(<[u8]>::first_chunk)
+        {
+            return Some(u64::from_le_bytes(bytes) & u64::MAX.checked_shr(64 - 8 * size).unwrap_or(0));
+        }
         let mut bytes = [0; 8];
         self.read(at, &mut bytes[..size as usize]).then(|| u64::from_le_bytes(bytes))
     }

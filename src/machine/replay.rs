@@ -104,7 +104,7 @@ pub struct Recent {
 }
 
 impl Recent {
-    pub const SLOTS: usize = 1 << 14;
+    pub const SLOTS: usize = 1 << 16;
     pub const SALT_SHIFT: u8 = 20;
     pub const FACTOR: u64 = 0x9e37_79b9_7f4a_7c15;
 

@@ -1,5 +1,6 @@
 //! What each byte of memory and of the registers is, and what made it so. This is state alone: it judges nothing.
 
+pub mod column;
 pub mod context;
 pub mod loads;
 pub mod memory;
@@ -122,7 +123,10 @@ impl Shadow {
         memory::pieces(at, len).find_map(|(start, len)| {
             let (chunk, first) = self.memory.chunk(start)?;
             let len = if self.memory.uniform_at(start).is_some() { 1 } else { len as usize };
-            let index = chunk.tags[first..first + len].iter().position(|tag| tag.is_guarded())?;
+            let tags = &chunk.tags[first..first + len];
+            // A test of all at once is several times faster than a search.
+            tags.iter().fold(false, |any, tag| any | tag.is_guarded()).then_some(())?;
+            let index = tags.iter().position(|tag| tag.is_guarded())?;
             Some(start.above(at) as u32 + index as u32)
         })
     }

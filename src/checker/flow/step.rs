@@ -13,6 +13,7 @@ use crate::machine::cpu::{EBP, ECX, EDX, ESP};
 use crate::machine::observer::{Access, Direction};
 use crate::shadow::loads::Load;
 use crate::shadow::memory::Cell;
+use crate::shadow::origin::Origin;
 use crate::shadow::registers::{Lane, Lanes, PLAIN, WORD, alert};
 use crate::shadow::tag::Tag;
 use crate::typing::idioms::reordered::{self, is_outcome_unused};
@@ -248,6 +249,13 @@ impl Follower<'_> {
     /// `pusha` and `popa`, whose block holds the registers from the last to the first.
     fn follow_all_registers(&mut self, step: Step) {
         let Some(block) = step.accesses.first() else { return };
+        if self.site.flow == Flow::PopAll && self.are_plain_words::<32>(block) {
+            self.registers().alert &= !alert::either(0xff & !(1 << ESP));
+            return;
+        }
+        if let Some(origin) = self.plain_push_origin(block) {
+            return self.scene.shadow.memory.fill(block.phys, block.size, Cell { tag: Tag::ANY, origin });
+        }
         for index in 0..8 {
             let accesses = &[word_of(block, 7 - index as u32)];
             let (register, step) = (Operand::Gpr(Gpr::whole(index)), Step { accesses, ..step });
@@ -257,17 +265,30 @@ impl Follower<'_> {
                 }
                 Flow::PushAll => self.follow_move(step, Operand::Memory, register, 4, false),
                 _ if index == ESP => {}
-                _ if self.is_plain_word(&accesses[0]) => self.registers().alert &= !alert::either(1 << index),
+                _ if self.are_plain_words::<4>(&accesses[0]) => self.registers().alert &= !alert::either(1 << index),
                 _ => self.follow_move(step, register, Operand::Memory, 4, false),
             }
         }
     }
 
-    /// Whether a saved register is as a push of a computed value leaves it, and nothing asks to see its load.
-    fn is_plain_word(&self, slot: &Access) -> bool {
-        let mut tags = [Tag::PLAIN; 4];
+    /// The origin of a `pusha` of plain registers to one page of memory, if nothing asks to see it.
+    fn plain_push_origin(&self, block: &Access) -> Option<Origin> {
+        let (site, shadow) = (self.site, &*self.scene.shadow);
+        site.frame_origin.filter(|_| {
+            site.flow == Flow::PushAll
+                && shadow.registers.alert & alert::either(0xff) == 0
+                && site.write.written[..4] == [Tag::ANY; 4]
+                && block.size == 32
+                && block.virt.left_in_page() >= block.size
+                && !site.is_always_followed()
+        })
+    }
+
+    /// Whether saved registers are as pushes of computed values leave them, and nothing asks to see their load.
+    fn are_plain_words<const SIZE: usize>(&self, slot: &Access) -> bool {
+        let mut tags = [Tag::PLAIN; SIZE];
         self.scene.shadow.memory.read_tags(slot.phys, &mut tags);
-        tags == [Tag::ANY; 4]
+        tags == [Tag::ANY; SIZE]
             && slot.virt.left_in_page() >= slot.size
             && self.site.read.place == Place::Local
             && !self.site.is_always_followed()

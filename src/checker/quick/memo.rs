@@ -1,5 +1,8 @@
 //! What the general path has worked out, kept where the quick path finds it in a few instructions.
 
+use std::alloc::{Layout, alloc_zeroed, handle_alloc_error};
+use std::ptr::NonNull;
+
 use rustc_hash::FxHashMap;
 
 use crate::checker::sites::ShapeId;
@@ -10,7 +13,7 @@ use crate::shadow::origin::Origin;
 use crate::shadow::registers::{Lane, WIDEST, WORD};
 use crate::shadow::tag::{Packed, Tag, pack};
 
-const SLOTS: usize = Recent::SLOTS;
+const SLOTS: usize = 1 << 12;
 
 /// Equal to no packed tags that memory holds.
 pub const NO_TAGS: Packed = Tag::PLAIN.splat();
@@ -106,7 +109,7 @@ impl Verdicts {
 
     #[inline(always)]
     fn slot(shape: ShapeId, tags: Packed) -> usize {
-        Recent::slot(shape.0, tags as u64 ^ ((tags >> 64) as u64).rotate_left(7))
+        Recent::slot(shape.0, tags as u64 ^ ((tags >> 64) as u64).rotate_left(7)) / (Recent::SLOTS / SLOTS)
     }
 
     #[inline(always)]
@@ -122,12 +125,16 @@ pub struct RecentOrigins(Box<[Remembered; Recent::SLOTS]>);
 
 impl RecentOrigins {
     fn new() -> Self {
-        Self(Box::new([Remembered { context: Context::NEVER.0, key: 0, origin: 0 }; Recent::SLOTS]))
+        let layout = Layout::new::<[Remembered; Recent::SLOTS]>();
+        // SAFETY: zeros are a valid entry. They cost nothing until they are touched, and no site has that key.
+        let table = NonNull::new(unsafe { alloc_zeroed(layout) }).unwrap_or_else(|| handle_alloc_error(layout));
+        // SAFETY: it has the layout of the array.
+        Self(unsafe { Box::from_raw(table.as_ptr().cast()) })
     }
 
     #[inline(always)]
     fn key(site: SiteId, copy: bool) -> u32 {
-        site.0 << 1 | u32::from(copy)
+        site.0.wrapping_add(1) << 1 | u32::from(copy)
     }
 
     /// Where translated code finds those of a site's stores.

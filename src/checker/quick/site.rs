@@ -144,6 +144,11 @@ impl QuickSite {
         self.carry == Carry::Coprocessor
     }
 
+    /// On plain registers, and without an access, it leaves the shadow as it is.
+    pub fn only_computes(&self) -> bool {
+        matches!(self.carry, Carry::Consume | Carry::ConsumePart(_) | Carry::Move { .. })
+    }
+
     #[inline(always)]
     pub(super) fn ran(&mut self) -> bool {
         self.runs += 1;

@@ -1,6 +1,9 @@
 //! Works out, once for each instruction, all that does not change from one run of it to the next.
 
+use std::rc::Rc;
+
 use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+use smallvec::SmallVec;
 
 use super::{Place, Shape, ShapeId, Site, Sites};
 use crate::checker::guest::instruction_at;
@@ -24,15 +27,16 @@ impl Sites {
         let instruction = code.instruction;
         let info = self.info.info(instruction);
         let uses = Uses::of(instruction, info);
-        let memory: Vec<_> = info.used_memory().iter().map(|used| used.access()).collect();
+        let memory: SmallVec<[_; 2]> = info.used_memory().iter().map(|used| used.access()).collect();
         let typing = self.typing.site(pc);
-        let transfer = self.typing.transfer_entered_at(pc);
+        let transfer = self.typing.transfer_entered_at(pc).map(Box::new);
         let mut site = Site {
             id: self.next_id(),
             pc,
             flow: Flow::of(instruction, &uses),
-            read: Shape::default(),
-            write: Shape::default(),
+            instruction: *instruction,
+            read: self.no_shape.clone(),
+            write: self.no_shape.clone(),
             read_id: ShapeId::default(),
             reads_memory: memory.iter().any(|access| instruction::reads(*access)),
             writes_memory: memory.iter().any(|access| instruction::writes(*access)),
@@ -54,7 +58,7 @@ impl Sites {
             accesses: memory.len().min(2) as u8,
             typed_accesses: 0,
             is_data: false,
-            uses,
+            uses: self.share_uses(uses),
             typing,
         };
         if !memory.is_empty() {
@@ -64,13 +68,14 @@ impl Sites {
             }
             self.shape_operands(&mut site, text, &mut shadow.tags);
             self.follow_load(&mut site, text);
+            site.read_id = self.share_shape(&mut site.read);
+            self.share_shape(&mut site.write);
         }
         site.frame_origin = frame_cause(&site).map(|cause| shadow.origins.add(Record::new(Deed::Plain(cause), &[pc])));
         let stores_pointer = matches!(site.flow, Flow::Move { to: Operand::Memory, from: Operand::Gpr(_), .. })
             && matches!(site.write.parts[..], [part] if part.scalar.kind == ScalarKind::Pointer && part.bytes().len() == part.scalar.size as usize);
         let column = (pc.address.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % COLUMNS;
         site.column = Some(column as u8).filter(|_| self.finds_stale && stores_pointer && !site.is_on_stack());
-        site.read_id = self.shape_id(&site.read);
         site.zero_passes = self.assumptions.contains(Assumption::Zero) && !site.read.is_bound() && !site.read.may_move;
         site.is_irregular = site.enters_copy
             || site.feeds_esp
@@ -130,11 +135,12 @@ impl Sites {
         site.typed_accesses = if in_bulk { site.accesses } else { typed.into() };
         site.is_data = site.typing.compiled && !on_stack && !in_bulk;
         let stack = Shape::untyped(stack_size, Place::Local);
-        (site.read, site.write) = match pushed {
+        let (read, write) = match pushed {
             ..=-1 if explicit => (operand, stack),
             1.. if explicit => (stack, operand),
             _ => (operand.clone(), operand),
         };
+        (site.read, site.write) = (Rc::new(read), Rc::new(write));
     }
 
     /// Decides whether a load that decodes must keep its bytes' shadow.
@@ -163,7 +169,7 @@ impl Sites {
             Flow::CopyString | Flow::X87Push { .. } | Flow::PopAll | Flow::Leave => Fate::Unknown,
             _ => Fate::Consumed,
         };
-        let read = &mut site.read;
+        let read = Rc::make_mut(&mut site.read);
         let is_integer = matches!(read.parts[..], [part] if part.raw && part.scalar.kind == ScalarKind::Integer);
         let through_plain_pointer = read.place == Place::Object
             && site.typing.access.object.is_none_or(|(ty, _)| self.program.scalar_kind(ty).is_some());

@@ -3,10 +3,12 @@
 mod bind;
 mod shape;
 
+use std::hash::BuildHasher;
 use std::rc::Rc;
 
+use hashbrown::HashTable;
 use iced_x86::{Instruction, InstructionInfoFactory};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 pub use shape::{Expected, Place, Shape};
 
@@ -26,15 +28,17 @@ use crate::typing::{self, Typing};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ShapeId(pub u32);
 
+/// A big kernel has hundreds of thousands, so they share their larger parts.
 pub struct Site {
     pub id: SiteId,
     pub pc: Pc,
+    instruction: Instruction,
     pub flow: Flow,
-    pub uses: Uses,
+    pub uses: Rc<Uses>,
     pub typing: typing::Site,
     /// The shapes of the memory that it reads and writes. One that it does not have is empty.
-    pub read: Shape,
-    pub write: Shape,
+    pub read: Rc<Shape>,
+    pub write: Rc<Shape>,
     pub read_id: ShapeId,
     pub reads_memory: bool,
     pub writes_memory: bool,
@@ -52,7 +56,7 @@ pub struct Site {
     /// It lies in a routine that copies or fills for its caller, or is the entry of one that copies for a user.
     pub is_in_routine: bool,
     /// It is the entry of a routine whose arguments say which bytes it will touch.
-    pub transfer: Option<Transfer>,
+    pub transfer: Option<Box<Transfer>>,
     /// It is a string instruction with a `rep` prefix.
     pub repeats: bool,
     /// Its accesses pass on the quick path only within this window.
@@ -83,13 +87,17 @@ pub struct Sites {
     pub counts_all: bool,
     all: Vec<Rc<Site>>,
     runs: Vec<u64>,
-    known: FxHashMap<(Pc, Instruction), SiteId>,
-    shapes: FxHashMap<Shape, ShapeId>,
+    /// By address and instruction.
+    known: HashTable<SiteId>,
+    shapes: FxHashMap<Rc<Shape>, ShapeId>,
+    no_shape: Rc<Shape>,
+    uses: FxHashSet<Rc<Uses>>,
     info: InstructionInfoFactory,
 }
 
 impl Sites {
     pub fn new(program: Rc<Program>, settings: &Settings) -> Self {
+        let no_shape = Rc::<Shape>::default();
         Self {
             typing: Typing::new(program.clone(), settings.copy_routines.clone()),
             has_types: program.has_types(),
@@ -99,8 +107,10 @@ impl Sites {
             counts_all: false,
             all: Vec::new(),
             runs: Vec::new(),
-            known: FxHashMap::default(),
-            shapes: FxHashMap::default(),
+            known: HashTable::new(),
+            shapes: FxHashMap::from_iter([(no_shape.clone(), ShapeId::default())]),
+            no_shape,
+            uses: FxHashSet::default(),
             info: InstructionInfoFactory::new(),
             program,
         }
@@ -112,24 +122,39 @@ impl Sites {
     }
 
     pub fn find(&self, pc: Pc, instruction: Instruction) -> Option<&Rc<Site>> {
-        self.get(*self.known.get(&(pc, instruction))?)
+        let mut sites = self.known.iter_hash(hash(pc, &instruction)).map(|id| &self.all[id.0 as usize]);
+        sites.find(|site| site.pc == pc && site.instruction == instruction)
     }
 
     fn next_id(&self) -> SiteId {
         SiteId(self.all.len() as u32)
     }
 
-    pub fn add(&mut self, instruction: Instruction, site: Site) -> Rc<Site> {
-        let site = Rc::new(site);
-        self.known.insert((site.pc, instruction), site.id);
+    pub fn add(&mut self, site: Site) -> Rc<Site> {
+        let (site, hash) = (Rc::new(site), |site: &Site| hash(site.pc, &site.instruction));
+        self.known.insert_unique(hash(&site), site.id, |id| hash(&self.all[id.0 as usize]));
         self.all.push(site.clone());
         self.runs.push(0);
         site
     }
 
-    fn shape_id(&mut self, shape: &Shape) -> ShapeId {
-        let fresh = ShapeId(self.shapes.len() as u32);
-        *self.shapes.entry(shape.clone()).or_insert(fresh)
+    /// Replaces a shape by the first that was equal to it.
+    fn share_shape(&mut self, shape: &mut Rc<Shape>) -> ShapeId {
+        if let Some((known, &id)) = self.shapes.get_key_value(shape) {
+            *shape = known.clone();
+            return id;
+        }
+        let id = ShapeId(self.shapes.len() as u32);
+        self.shapes.insert(shape.clone(), id);
+        id
+    }
+
+    fn share_uses(&mut self, uses: Uses) -> Rc<Uses> {
+        self.uses.get(&uses).cloned().unwrap_or_else(|| {
+            let uses = Rc::new(uses);
+            self.uses.insert(uses.clone());
+            uses
+        })
     }
 
     pub fn count(&mut self, id: SiteId, runs: u64) {
@@ -141,6 +166,10 @@ impl Sites {
     pub fn counted(&self) -> impl Iterator<Item = (&Rc<Site>, u64)> {
         self.all.iter().zip(self.runs.iter().copied())
     }
+}
+
+fn hash(pc: Pc, instruction: &Instruction) -> u64 {
+    FxBuildHasher.hash_one((pc, instruction))
 }
 
 impl Site {

@@ -93,8 +93,13 @@ pub fn walk(cpu: &Cpu, ram: &Ram, at: Virt) -> Result<Mapping, Refusal> {
     walk_showing(cpu, ram, at, |_, _| {})
 }
 
-/// The same, and `show` is given the place and the size of each entry that is read.
-#[inline]
+/// The same for the frame alone, which takes half the work.
+pub fn frame_of(cpu: &Cpu, ram: &Ram, at: Virt) -> Option<Phys> {
+    Some(walk_showing(cpu, ram, at, |_, _| {}).ok()?.frame)
+}
+
+/// Like `walk`, and `show` is given the place and the size of each entry that is read.
+#[inline(always)]
 pub fn walk_showing(cpu: &Cpu, ram: &Ram, at: Virt, show: impl FnMut(Phys, u32)) -> Result<Mapping, Refusal> {
     let unmapped = Mapping {
         frame: Phys::from32(at.low() & !(PAGE_SIZE - 1)),
@@ -135,7 +140,7 @@ impl<const SIZE: u32, F: FnMut(Phys, u32)> Tables<'_, SIZE, F> {
     const INDEX_BITS: u32 = (PAGE_SIZE / SIZE).ilog2();
 
     /// A present entry and its address. A table outside memory has none.
-    #[inline]
+    #[inline(always)]
     fn entry(&mut self, table: u64, index: u64) -> Result<(Phys, u64), Refusal> {
         let at = Phys(table + index * u64::from(SIZE));
         let mut bytes = [0; 8];
@@ -149,7 +154,7 @@ impl<const SIZE: u32, F: FnMut(Phys, u32)> Tables<'_, SIZE, F> {
     }
 
     /// Follows `pointer` to a table of `level`, where that of the small pages is 0, and narrows `mapping` on the way.
-    #[inline]
+    #[inline(always)]
     fn descend(
         &mut self,
         mut pointer: u64,

@@ -1,7 +1,7 @@
 //! The cache of decoded blocks.
 //!
-//! A block is a run of instructions in one page, up to a transfer that is not conditional. Blocks link
-//! directly only within their page, and a page's blocks are dropped together, so no link can dangle.
+//! A block is a run of instructions in one page, up to the first transfer. Blocks link directly only within their
+//! page. A page's blocks are dropped together, and a sweep cuts all links, so no link can dangle.
 //! Any other jump goes through a table whose entries hold for one epoch of the TLB.
 
 use std::ptr::NonNull;
@@ -17,6 +17,8 @@ use crate::machine::observer::Observer;
 
 /// The most instructions in a block.
 pub const BLOCK_LENGTH: usize = 48;
+/// After so many new ops, the blocks are dropped that are not translated and have not run since the last time.
+const OPS_PER_SWEEP: usize = if cfg!(test) { 1 << 8 } else { 1 << 15 };
 const DETOURS_OF_NOTE: u32 = 100;
 const JUMP_ENTRIES: usize = 1 << 12;
 
@@ -100,11 +102,13 @@ pub struct Block<O: Observer> {
     ops: NonNull<[Op<O>]>,
     /// The second page of an instruction that crosses into one. It is alone in its block, and never linked to.
     pub second_page: Option<Phys>,
+    /// The patience of its first op at the last sweep.
+    swept_at: u16,
 }
 
 impl<O: Observer> Block<O> {
     pub fn new(ops: Vec<Op<O>>, second_page: Option<Phys>) -> Self {
-        Self { ops: Box::leak(ops.into_boxed_slice()).into(), second_page }
+        Self { swept_at: ops[0].patience, ops: Box::leak(ops.into_boxed_slice()).into(), second_page }
     }
 
     pub fn first(&self) -> NonNull<Op<O>> {
@@ -153,13 +157,22 @@ pub struct Blocks<O: Observer> {
     by_key: FxHashMap<Key, Block<O>>,
     by_page: FxHashMap<u32, Vec<Key>>,
     ops: usize,
+    next_sweep: usize,
 }
 
 impl<O: Observer> Blocks<O> {
     pub fn new() -> Self {
         let empty = (0..JUMP_ENTRIES).map(|_| Jump { stamp: 0, key: Key::default(), first: None });
         let Ok(jumps) = empty.collect::<Box<[_]>>().try_into() else { unreachable!("the length is that of the array") };
-        Self { stamp: 0, code_base: (0, 0), jumps, by_key: FxHashMap::default(), by_page: FxHashMap::default(), ops: 0 }
+        Self {
+            stamp: 0,
+            code_base: (0, 0),
+            jumps,
+            by_key: FxHashMap::default(),
+            by_page: FxHashMap::default(),
+            ops: 0,
+            next_sweep: OPS_PER_SWEEP,
+        }
     }
 
     /// How many ops the cache holds.
@@ -234,6 +247,30 @@ impl<O: Observer> Blocks<O> {
                 }
             }
         }
+    }
+
+    pub fn is_due_for_sweep(&self) -> bool {
+        self.ops >= self.next_sweep
+    }
+
+    /// Drops the blocks that have gone cold. Most of a big kernel's code runs only while it boots.
+    pub fn sweep(&mut self, observer: &mut O) {
+        self.by_key.retain(|_, block| {
+            // SAFETY: the block owns the ops, and none is borrowed between instructions.
+            let ops = unsafe { block.ops.as_mut() };
+            if ops[0].translated.is_none() && std::mem::replace(&mut block.swept_at, ops[0].patience) == ops[0].patience
+            {
+                self.ops -= ops.len();
+                block.settle(observer);
+                return false;
+            }
+            // Only the transfer and the end mark have links.
+            ops.iter_mut().rev().take(2).for_each(|op| op.link = None);
+            true
+        });
+        self.by_page.values_mut().for_each(|keys| keys.retain(|key| self.by_key.contains_key(key)));
+        self.jumps.iter_mut().for_each(|entry| (entry.stamp, entry.first) = (0, None));
+        self.next_sweep = self.ops + OPS_PER_SWEEP;
     }
 
     pub fn settle(&mut self, observer: &mut O) {

@@ -72,6 +72,7 @@ impl<O: Observer> Machine<O> {
                 }
                 Some(_) => self.internals.code.outdate(key.phys.low() / PAGE_SIZE),
                 None if self.runner.blocks.size() > MOST_OPS => self.internals.code.outdate_all(),
+                None if self.runner.blocks.is_due_for_sweep() => self.runner.blocks.sweep(&mut self.observer),
                 None => self.add_block(key)?,
             }
         }
@@ -93,7 +94,7 @@ impl<O: Observer> Machine<O> {
         tracing::trace!(pc = %self.cpu.pc(), "new block");
         let mut factory = InstructionInfoFactory::new();
         let (mut ip, mut used) = (key.ip, 0);
-        let mut code = Vec::new();
+        let mut code = Vec::with_capacity(8);
         while code.len() < BLOCK_LENGTH && used < key.phys.left_in_page() {
             let decoded = match decode(self.code_bytes(key.phys.plus(used)), ip, &self.cpu, &mut factory) {
                 Ok(decoded) => decoded,
@@ -184,8 +185,8 @@ impl<O: Observer> Machine<O> {
     }
 }
 
-/// Data may follow what never returns. If it were decoded, each store to it would outdate the page.
+/// Much that follows a jump never runs. Data may follow what never returns, and if that were decoded, each store to it
+/// would outdate the page.
 fn is_followed_by_code(instruction: &Instruction) -> bool {
-    matches!(instruction.flow_control(), FlowControl::Next | FlowControl::ConditionalBranch)
-        && !matches!(instruction.mnemonic(), Mnemonic::Hlt | Mnemonic::Out)
+    instruction.flow_control() == FlowControl::Next && !matches!(instruction.mnemonic(), Mnemonic::Hlt | Mnemonic::Out)
 }

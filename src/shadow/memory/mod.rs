@@ -12,6 +12,7 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
+use super::column::Column;
 use super::origin::Origin;
 use super::tag::Tag;
 use crate::address::{PAGE_SIZE, Phys};
@@ -51,8 +52,8 @@ pub struct Memory {
     /// need not back the entries of memory that the guest leaves alone.
     table: Vec<u32>,
     /// The storage. These three are equally long, and never shrink.
-    tags: Vec<[Tag; CHUNK]>,
-    origins: Vec<[Origin; CHUNK]>,
+    tags: Column<[Tag; CHUNK]>,
+    origins: Column<[Origin; CHUNK]>,
     users: Vec<storage::Users>,
     unused: Vec<u32>,
     uniform: FxHashMap<Cell, u32>,
@@ -67,8 +68,8 @@ impl Memory {
     pub fn new(memory_size: u32) -> Self {
         Self {
             table: vec![0; (memory_size as usize).div_ceil(CHUNK)],
-            tags: vec![[Tag::UNSET; CHUNK]],
-            origins: vec![[Origin::POWER_ON; CHUNK]],
+            tags: Column::filled(1, [Tag::UNSET; CHUNK]),
+            origins: Column::filled(1, [Origin::POWER_ON; CHUNK]),
             users: vec![storage::Users::Anybody],
             unused: Vec::new(),
             uniform: FxHashMap::default(),
@@ -168,6 +169,16 @@ impl Memory {
         (*self.table.get(at.0 as usize / CHUNK)? & MARKS == 0).then(|| self.get(at))
     }
 
+    /// The cell of `len > 0` bytes in one chunk, if all have the same.
+    #[inline]
+    pub fn common_cell(&self, start: Phys, len: u32) -> Option<Cell> {
+        let (chunk, first) = self.chunk(start)?;
+        let (tags, origins) = (&chunk.tags[first..][..len as usize], &chunk.origins[first..][..len as usize]);
+        let is_common = tags.iter().fold(0, |odd, tag| odd | tag.0 ^ tags[0].0) == 0
+            && origins.iter().fold(0, |odd, origin| odd | origin.0 ^ origins[0].0) == 0;
+        is_common.then(|| Cell { tag: tags[0], origin: origins[0] })
+    }
+
     /// Sets `len` bytes, as far as they are memory.
     pub fn fill(&mut self, at: Phys, len: u32, cell: Cell) {
         if len < PAGE_SIZE && len <= at.left_in_page() && self.is_pinned(at) {
@@ -221,12 +232,9 @@ impl Memory {
 
     /// Shares the chunk of `at` again if it has become uniform, as it does under a loop that fills or copies.
     pub fn compact(&mut self, at: Phys) {
-        let is_open = |_: &_| self.uniform_at(at).is_none() && !self.is_pinned(at);
-        let Some((Chunk { tags, origins }, _)) = self.chunk(at).filter(is_open) else { return };
-        let cell = Cell { tag: tags[0], origin: origins[0] };
-        if tags.iter().fold(0, |odd, tag| odd | tag.0 ^ cell.tag.0) == 0
-            && origins.iter().fold(0, |odd, origin| odd | origin.0 ^ cell.origin.0) == 0
-        {
+        let is_open = self.uniform_at(at).is_none() && !self.is_pinned(at);
+        let start = at.minus(at.low() % CHUNK as u32);
+        if let Some(cell) = is_open.then(|| self.common_cell(start, CHUNK as u32)).flatten() {
             let index = at.0 as usize / CHUNK;
             self.share(index..index + 1, cell);
         }

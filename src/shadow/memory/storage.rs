@@ -59,8 +59,8 @@ impl Memory {
     /// Adds chunks in a row, and gives the first.
     pub(super) fn grow(&mut self, count: usize, cell: Cell, users: Users) -> usize {
         let (len, before) = (self.users.len() + count, self.addresses());
-        self.tags.resize(len, [cell.tag; CHUNK]);
-        self.origins.resize(len, [cell.origin; CHUNK]);
+        self.tags.extend(count, [cell.tag; CHUNK]);
+        self.origins.extend(count, [cell.origin; CHUNK]);
         self.users.resize(len, users);
         self.moves += u64::from(self.addresses() != before);
         len - count
@@ -104,7 +104,8 @@ impl Memory {
     /// Lets equal chunks share their storage. It takes time by the storage, which half as many writes have filled.
     #[cold]
     fn merge(&mut self) {
-        let chunks = || self.tags.iter().zip(&self.origins).map(|(tags, origins)| Chunk { tags, origins }).zip(0..);
+        let chunks =
+            || self.tags.iter().zip(self.origins.iter()).map(|(tags, origins)| Chunk { tags, origins }).zip(0..);
         let merged = chunks().filter(|&(_, number)| matches!(self.users[number], Users::Count(_)));
         let mut firsts: FxHashMap<Chunk, usize> = merged.collect();
         for (chunk, own) in chunks() {

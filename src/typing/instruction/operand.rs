@@ -23,7 +23,7 @@ pub fn mask_of(size: u8) -> u64 {
 }
 
 /// A general register or a part of one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Gpr {
     pub index: u8,
     pub offset: u8,
@@ -46,7 +46,7 @@ impl Gpr {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Operand {
     Gpr(Gpr),
     /// An SSE register, or from 16 an MMX register.
@@ -100,7 +100,7 @@ impl Operand {
 }
 
 /// The registers that an instruction uses, apart from those that only form an address.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Uses {
     pub inputs: SmallVec<[Operand; 3]>,
     pub outputs: SmallVec<[Operand; 3]>,

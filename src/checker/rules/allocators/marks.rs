@@ -7,7 +7,7 @@ use crate::checker::objects::blocks::{Block, Piece};
 use crate::checker::scene::Scene;
 use crate::debuginfo::ScalarKind;
 use crate::shadow::Shadow;
-use crate::shadow::memory::{Cell, pieces};
+use crate::shadow::memory::{CHUNK, Cell, pieces};
 use crate::shadow::origin::{Cause, Deed, Origin};
 use crate::shadow::tag::Tag;
 
@@ -48,6 +48,10 @@ pub fn unset(block: &Block, from: u32, keeps: Keeps, origin: Origin, scene: &mut
             _ => Cell { tag: Tag::UNSET, origin },
         }
     };
+    let are_all_zero_or_none = |at: Phys, len: u32| {
+        let zeros = || ram.get(at, len).unwrap_or_default().iter().filter(|&&byte| byte == 0).count();
+        !(keeps.zeros || keeps.freed_zeros) || [0, len as usize].contains(&zeros())
+    };
     for &Piece { at, len, offset } in &block.pieces {
         let skipped = from.saturating_sub(offset).min(len);
         for (start, len) in pieces(at.plus(skipped), len - skipped) {
@@ -55,18 +59,26 @@ pub fn unset(block: &Block, from: u32, keeps: Keeps, origin: Origin, scene: &mut
                 shadow.memory.fill(start, len, renewed(cell, start, len, shadow));
                 continue;
             }
+            let is_alike = |_: &Cell| block.kept.is_none() && are_all_zero_or_none(start, len);
+            if let Some(cell) = shadow.memory.common_cell(start, len).filter(is_alike) {
+                shadow.memory.fill(start, len, renewed(cell, start, len, shadow));
+                shadow.memory.compact(start);
+                continue;
+            }
             let is_kept =
                 |byte: Phys| block.kept.as_ref().is_some_and(|kept| kept[(offset + byte.above(at) as u32) as usize]);
-            for byte in (0..len).map(|index| start.plus(index)) {
+            let (mut cells, mut last) = ([Cell::UNKNOWN; CHUNK], None);
+            for (byte, new) in (0..len).map(|index| start.plus(index)).zip(&mut cells) {
                 let cell = shadow.memory.get(byte);
-                let new = if is_kept(byte) && cell.tag != Tag::FREED {
-                    shadow.resolved(byte)
-                } else {
-                    renewed(cell, byte, 1, shadow)
+                // Most bytes are like the one before.
+                let key = (cell, ram.get(byte, 1) == Some(&[0]));
+                *new = match last {
+                    _ if is_kept(byte) && cell.tag != Tag::FREED => shadow.resolved(byte),
+                    Some((known, new)) if known == key => new,
+                    _ => last.insert((key, renewed(cell, byte, 1, shadow))).1,
                 };
-                shadow.memory.set(byte, new);
             }
-            shadow.memory.compact(start);
+            shadow.memory.set_within_chunk(start, &cells[..len as usize]);
         }
     }
     // A block that was never freed still starts with the links of its free list.

@@ -21,7 +21,7 @@ use crate::machine::engine::native;
 use crate::machine::observer::Observer;
 use crate::machine::replay::{Carried, Carry, Write};
 
-const MOST_BLOCKS: usize = 24;
+const MOST_BLOCKS: usize = 64;
 /// A block joins a batch if it has used up this part of its patience.
 const WARM: u16 = 16;
 /// Where nothing else says what `ebp` is for, it is a frame pointer if it lies less than this above `esp`.
@@ -99,6 +99,8 @@ impl<O: Observer> Machine<O> {
                 }
             }
         }
+        // SAFETY: as above.
+        batch.blocks.sort_by_key(|block| unsafe { block.as_ref() }[0].detail.as_ref().map(|detail| detail.phys));
         batch
     }
 
@@ -127,8 +129,11 @@ impl<O: Observer> Machine<O> {
         let labels: Vec<Labels> = sources.iter().map(|source| emitter.plan(source)).collect();
         let blocks = || sources.iter().zip(&labels);
         let mut factory = InstructionInfoFactory::new();
-        blocks()
-            .for_each(|(source, labels)| emitter.swift_block(source, labels, guard.as_ptr() as usize, &mut factory));
+        let mut falls_in = false;
+        for (index, (source, labels)) in blocks().enumerate() {
+            emitter.outer_entry(source, labels, guard.as_ptr() as usize, falls_in);
+            falls_in = emitter.swift_block(source, labels, sources.get(index + 1).map(Source::start), &mut factory);
+        }
         emitter.asm.bind(emitter.lookup);
         let entry = emitter.table_entry();
         emitter.asm.jump_through(entry);
@@ -138,7 +143,7 @@ impl<O: Observer> Machine<O> {
         let address = |label| emitter.asm.address_of(label).expect("each entry is bound");
         let mut entries = Vec::new();
         for (source, labels) in blocks() {
-            let [swift, careful] = [labels.outer, labels.careful[0]].map(address);
+            let [swift, careful] = [labels.entry(0), labels.careful[0]].map(address);
             tracing::debug!(target: "tysem::translated", "{:x} {swift:x} {careful:x}", source.start());
             entries.extend(source.pieces.iter().enumerate().map(|(index, piece)| {
                 let outer = NonNull::new(address(labels.outer) as *mut u8).filter(|_| index == 0);
@@ -179,23 +184,12 @@ impl<O: Observer> Machine<O> {
             let sorted = sort(decoded, mode, native::is_used(&self.cpu), encoder);
             let recipe = self.observer.recipe(site, sorted.as_ref().is_some_and(|sorted| sorted.touch == Touch::Grow));
             let sorted = sorted.filter(|_| !recipe.never && !detail.breakpoint);
-            let (interest, through, computes, has_jumped) = (op.interest, op.through, op.computes, op.link.is_some());
+            let (interest, through, computes) = (op.interest, op.through, op.computes);
             let uses_frame_pointer =
                 recipe.on_stack.unwrap_or(self.cpu.regs[EBP].wrapping_sub(self.cpu.regs[ESP]) < NEAR_STACK);
             let (op, cell, carried) = (address as usize, 0, 0);
-            let mut piece = Piece {
-                decoded,
-                sorted,
-                interest,
-                recipe,
-                op,
-                cell,
-                carried,
-                uses_frame_pointer,
-                through,
-                computes,
-                has_jumped,
-            };
+            let mut piece =
+                Piece { decoded, sorted, interest, recipe, op, cell, carried, uses_frame_pointer, through, computes };
             self.add_cell(&mut piece, site, started, mode);
             Some(piece)
         });

@@ -53,8 +53,12 @@ impl Labels {
     }
 }
 
-/// A few instructions apart from the swift code, for a test that has failed there.
+/// A few instructions apart from the swift code, mostly for a test that has failed there.
 pub enum Stub {
+    /// The outer entry of a block.
+    Enter { at: Label, ip: u64, guard: usize, inner: Label },
+    /// Leaves for `ip`, as the budget is spent.
+    Pause { at: Label, ip: u64 },
     /// Takes back the count for the rest of the stretch.
     Leave { at: Label, cell: usize, careful: Label },
     /// Calls a gate with an address in a register, and tries again if that has helped.
@@ -74,20 +78,34 @@ impl Emitter {
         Labels { outer: self.asm.label(), swift, careful, taken, stretches: stretches(&source.pieces) }
     }
 
-    /// `guard` is the address of the TLB's epoch in which the page was last found where it is assumed.
-    pub fn swift_block(
-        &mut self,
-        source: &Source,
-        labels: &Labels,
-        guard: usize,
-        factory: &mut InstructionInfoFactory,
-    ) {
-        self.asm.bind(labels.outer);
-        self.compare_address(ADDRESS, source.start());
+    /// `guard` is the address of the TLB's epoch in which the page was last found where it is assumed. If the block before
+    /// `falls_in`, the entry lies apart.
+    pub fn outer_entry(&mut self, source: &Source, labels: &Labels, guard: usize, falls_in: bool) {
+        match falls_in {
+            true => {
+                self.stubs.push(Stub::Enter { at: labels.outer, ip: source.start(), guard, inner: labels.swift[0] })
+            }
+            false => self.check_entry(labels.outer, source.start(), guard),
+        }
+    }
+
+    fn check_entry(&mut self, at: Label, ip: u64, guard: usize) {
+        self.asm.bind(at);
+        self.compare_address(ADDRESS, ip);
         self.asm.jump_if(If::UNEQUAL, self.gates.leave);
         self.asm.load(8, TEMP, field!(epoch));
         self.asm.alu(Alu::Cmp, 8, TEMP, Place::Near(guard));
         self.asm.jump_if(If::UNEQUAL, self.gates.leave);
+    }
+
+    /// `next` is the address of the block that will follow in the host's code. It says whether it falls into that.
+    pub fn swift_block(
+        &mut self,
+        source: &Source,
+        labels: &Labels,
+        next: Option<u64>,
+        factory: &mut InstructionInfoFactory,
+    ) -> bool {
         for stretch in &labels.stretches {
             let pieces = &source.pieces[stretch.clone()];
             self.asm.bind(labels.swift[stretch.start]);
@@ -97,9 +115,16 @@ impl Emitter {
             }
         }
         self.asm.bind(labels.swift[source.pieces.len()]);
-        if let Some(last) = source.pieces.last().filter(|last| goes_on(last)) {
+        let Some(last) = source.pieces.last().filter(|last| goes_on(last)) else { return false };
+        if next != Some(source.end) {
             self.go(source.end, last.through);
+            return false;
         }
+        let at = self.asm.label();
+        self.stubs.push(Stub::Pause { at, ip: source.end });
+        self.asm.alu_constant(Alu::Sub, 8, field!(budget), last.through.into());
+        self.asm.jump_if(If::NEGATIVE, at);
+        true
     }
 
     /// `first` is the index of its first piece in the block.
@@ -166,6 +191,15 @@ impl Emitter {
     pub fn emit_stubs(&mut self) {
         for stub in std::mem::take(&mut self.stubs) {
             match stub {
+                Stub::Enter { at, ip, guard, inner } => {
+                    self.check_entry(at, ip, guard);
+                    self.asm.jump(inner);
+                }
+                Stub::Pause { at, ip } => {
+                    self.asm.bind(at);
+                    self.asm.constant(ADDRESS, ip);
+                    self.asm.jump(self.gates.leave);
+                }
                 Stub::Leave { at, cell, careful } => {
                     self.asm.bind(at);
                     self.asm.alu_constant(Alu::Sub, 8, cell!(cell, gained), 1);

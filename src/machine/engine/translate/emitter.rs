@@ -32,8 +32,6 @@ pub struct Piece<'a> {
     pub through: u8,
     /// It suits `Observer::compute`.
     pub computes: bool,
-    /// It has been seen to jump.
-    pub has_jumped: bool,
 }
 
 impl Piece<'_> {

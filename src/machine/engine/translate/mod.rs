@@ -153,10 +153,18 @@ impl Started {
     }
 }
 
+/// One by one, as a wide load would have to wait for the stores that have just written them.
+#[inline(always)]
+fn copy_registers(to: &mut [u64; 16], from: &[u64; 16]) {
+    // SAFETY: it reads through a reference.
+    to.iter_mut().zip(from).for_each(|(to, from)| *to = unsafe { std::ptr::read_volatile(from) });
+}
+
 impl Frame {
     #[inline]
     fn load(&mut self, cpu: &mut Cpu, context: Context, interrupt_pending: bool) {
-        (self.regs, self.status, self.control) = (cpu.regs, host::pack_flags(cpu.status), cpu.control_flags);
+        copy_registers(&mut self.regs, &cpu.regs);
+        (self.status, self.control) = (host::pack_flags(cpu.status), cpu.control_flags);
         let unprivileged = cpu.cpl() > cpu.iopl();
         (self.unprivileged, self.timeless) = (unprivileged.into(), (cpu.cpl() != 0 && cpu.cr4 & CR4_TSD != 0).into());
         self.fixed = if unprivileged || interrupt_pending { CONTROL } else { CONTROL & !IF };
@@ -175,7 +183,8 @@ impl Frame {
 
     #[inline]
     fn unload(&self, cpu: &mut Cpu) {
-        (cpu.regs, cpu.status, cpu.control_flags) = (self.regs, host::unpack_flags(self.status), self.control);
+        copy_registers(&mut cpu.regs, &self.regs);
+        (cpu.status, cpu.control_flags) = (host::unpack_flags(self.status), self.control);
         if self.ready & X87 != 0 {
             cpu.coprocessor.adopt(&self.saved, self.x87_ip);
         }

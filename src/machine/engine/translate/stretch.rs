@@ -60,9 +60,7 @@ impl Piece<'_> {
 pub fn stretches(pieces: &[Piece]) -> Vec<Range<usize>> {
     let starts = |&index: &usize| {
         let Some(before) = index.checked_sub(1).map(|before| &pieces[before]) else { return true };
-        !pieces[index].is_swift()
-            || !before.is_swift()
-            || matches!(before.action(), Some(Action::JumpIf(_) | Action::Search(Some(_))))
+        !pieces[index].is_swift() || !before.is_swift() || matches!(before.action(), Some(Action::Search(Some(_))))
     };
     let starts: Vec<_> = (0..pieces.len()).filter(starts).chain([pieces.len()]).collect();
     starts.windows(2).map(|pair| pair[0]..pair[1]).collect()

@@ -18,7 +18,8 @@ impl Emitter {
                 self.restore_flags();
                 let target = instruction.near_branch_target();
                 // The way to the target lies in the swift code only if it is likely to be taken.
-                let is_unlikely = !piece.has_jumped && target > instruction.ip();
+                let is_unlikely =
+                    !self.targets.contains_key(&target) && self.targets.contains_key(&piece.decoded.next_ip());
                 if is_swift && is_unlikely || self.asm.address_of(taken).is_some() {
                     return self.asm.jump_if(condition, taken);
                 }
