@@ -5,9 +5,13 @@ use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub type Bytes = gimli::EndianReader<gimli::LittleEndian, Shared>;
+use crate::image::SymbolFile;
+use crate::image::sparse::Unread;
 
-/// The contents of a file. Each attribute that is parsed clones this, so its count is not atomic.
+pub type Bytes = gimli::EndianReader<gimli::LittleEndian, Shared>;
+pub type Slice<'a> = gimli::EndianSlice<'a, gimli::LittleEndian>;
+
+/// The contents of a file. Each part that is taken of it clones this, so its count is not atomic.
 #[derive(Clone)]
 pub struct Shared(Rc<Owner>);
 
@@ -15,10 +19,28 @@ enum Owner {
     Alone(Vec<u8>),
     /// The machine has the same bytes.
     Along(Arc<[u8]>),
+    Sparse(Box<SymbolFile>),
 }
 
 pub fn bytes_of(data: impl Into<Shared>) -> Bytes {
     Bytes::new(data.into(), gimli::LittleEndian)
+}
+
+pub fn slice_of(bytes: &[u8]) -> Slice<'_> {
+    Slice::new(bytes, gimli::LittleEndian)
+}
+
+impl Shared {
+    /// The sections that it has zeros for.
+    pub fn unread(&self) -> Option<&Unread> {
+        if let Owner::Sparse(file) = &*self.0 { file.unread.as_ref() } else { None }
+    }
+}
+
+impl From<SymbolFile> for Shared {
+    fn from(file: SymbolFile) -> Self {
+        Self(Rc::new(Owner::Sparse(Box::new(file))))
+    }
 }
 
 impl From<Vec<u8>> for Shared {
@@ -46,6 +68,7 @@ impl Deref for Shared {
         match &*self.0 {
             Owner::Alone(bytes) => bytes,
             Owner::Along(bytes) => bytes,
+            Owner::Sparse(file) => &file.bytes,
         }
     }
 }

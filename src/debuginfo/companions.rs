@@ -7,7 +7,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::elf::{Bytes, ElfFile, bytes_of};
+use super::bytes::Shared;
+use super::elf::ElfFile;
 use super::object;
 use crate::image;
 
@@ -17,13 +18,14 @@ const DEBUG_ROOT: &str = "/usr/lib/debug";
 const SUP_HEADER: usize = 3;
 
 /// The debug file that a stripped image names, if it is at hand and of the same build.
-pub fn debug_file(path: &Path, image: &ElfFile) -> Option<(PathBuf, Bytes)> {
+pub fn debug_file(path: &Path, image: &ElfFile) -> Option<(PathBuf, Shared)> {
     let link = image.debug_section(".gnu_debuglink");
     let names =
         split_name(link.bytes()).into_iter().flat_map(|(name, _)| [name.to_owned(), Path::new(".debug").join(name)]);
     let places = names.filter_map(|name| Some(path.parent()?.join(name)));
     places.chain(image.build_id().and_then(|id| by_build_id(&id))).find_map(|place| {
-        let bytes = read(&place)?;
+        let sparse = image::sparse::read(&place, image::sparse::LARGE_SECTION);
+        let bytes = sparse.map(Shared::from).or_else(|| read(&place))?;
         parse(bytes.clone())?.describes(image).then_some((place, bytes))
     })
 }
@@ -83,11 +85,11 @@ fn open(path: &Path) -> Option<ElfFile> {
     parse(read(path)?)
 }
 
-fn parse(bytes: Bytes) -> Option<ElfFile> {
+fn parse(bytes: Shared) -> Option<ElfFile> {
     ElfFile::parse(bytes, object::ADDRESSES.start).ok()
 }
 
 /// An image can name any path, and reading a pipe or a device might never end.
-fn read(path: &Path) -> Option<Bytes> {
-    path.is_file().then(|| image::read_file(path).ok())?.map(bytes_of)
+fn read(path: &Path) -> Option<Shared> {
+    path.is_file().then(|| image::read_file(path).ok())?.map(Shared::from)
 }

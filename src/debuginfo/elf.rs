@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use goblin::elf::{Elf, header, program_header, section_header as sh, sym};
 
+use super::bytes::Shared;
 pub use super::bytes::{Bytes, bytes_of};
 use super::compression::{COMPRESSION_HEADER, unpack};
 use super::object::{self, Object};
+use super::stored::Stored;
 
 /// Two sizes, a type and the name `GNU` come before a build id.
 const NOTE_HEADER: usize = 16;
@@ -20,6 +22,8 @@ pub struct Section {
     pub physical: u64,
     /// None for `.bss`, and for all that a separate debug file leaves out.
     pub data: Option<Bytes>,
+    /// Its `data` has no more than the header of its first unit.
+    on_disk: Option<Stored>,
     /// The length of the header before its contents, if they are compressed.
     packed_after: Option<usize>,
     /// For the code of an object file, which of its bytes the guest fills in.
@@ -44,9 +48,9 @@ impl Section {
         self.flags & sh::SHF_MERGE != 0
     }
 
-    /// Its data, unpacked.
+    /// Its data, unpacked, unless that is still on disk.
     pub fn contents(&self) -> Option<Bytes> {
-        let data = self.data.as_ref()?;
+        let data = self.data.as_ref().filter(|_| self.on_disk.is_none())?;
         let Some(header) = self.packed_after else { return Some(data.clone()) };
         let unpacked = unpack(data.bytes(), header);
         Some(bytes_of(unpacked.inspect_err(|cause| tracing::warn!("cannot unpack {}: {cause}", self.name)).ok()?))
@@ -73,6 +77,7 @@ impl ElfSymbol {
 }
 
 pub struct ElfFile {
+    whole: Shared,
     pub sections: Vec<Section>,
     /// By address; of those at one address, the best name comes last.
     pub symbols: Vec<ElfSymbol>,
@@ -86,8 +91,8 @@ pub struct ElfFile {
 
 impl ElfFile {
     /// An object file gets its made-up addresses from `free_address` on.
-    pub fn parse(whole: Bytes, free_address: u64) -> Result<Self, String> {
-        let data = whole.bytes();
+    pub fn parse(whole: Shared, free_address: u64) -> Result<Self, String> {
+        let data = &whole[..];
         let elf = parse_tables(data).map_err(|error| format!("not a valid ELF file: {error}"))?;
         if ![header::EM_386, header::EM_X86_64].contains(&elf.header.e_machine) {
             return Err("not an x86 ELF file".into());
@@ -107,7 +112,7 @@ impl ElfFile {
         let thread_local_size =
             thread_locals.and_then(|it| it.p_memsz.checked_next_multiple_of(it.p_align)).unwrap_or(0) as u32;
         let is_truncated = ends_early(&elf.header, data);
-        Ok(Self { sections, symbols, thread_local_size, pointer_size, object, is_truncated })
+        Ok(Self { whole, sections, symbols, thread_local_size, pointer_size, object, is_truncated })
     }
 
     pub fn code(&self) -> impl Iterator<Item = &Section> {
@@ -166,6 +171,15 @@ impl ElfFile {
     pub fn debug_section(&self, name: &str) -> Bytes {
         let section = self.section_named(name).filter(|_| !name.is_empty());
         section.map_or_else(|| bytes_of(Vec::new()), |(_, data)| data)
+    }
+
+    pub fn section_on_disk(&self, name: &str) -> Option<Stored> {
+        self.find_section(name)?.on_disk.clone()
+    }
+
+    /// Whether sections that it has left on disk are no longer there as they were.
+    pub fn is_lost(&self) -> bool {
+        self.whole.unread().is_some_and(|unread| unread.is_lost())
     }
 
     pub fn section_at(&self, address: u64) -> Option<&Section> {
@@ -229,7 +243,7 @@ fn ends_early(header: &goblin::elf::Header, data: &[u8]) -> bool {
     header.e_shoff.saturating_add(u64::from(header.e_shnum) * u64::from(header.e_shentsize)) > data.len() as u64
 }
 
-fn read_section(elf: &Elf, header: &goblin::elf::SectionHeader, whole: &Bytes) -> Section {
+fn read_section(elf: &Elf, header: &goblin::elf::SectionHeader, whole: &Shared) -> Section {
     let start = header.sh_addr;
     let segment = elf.program_headers.iter().find(|segment| {
         segment.p_type == program_header::PT_LOAD && header.sh_addr.wrapping_sub(segment.p_vaddr) < segment.p_memsz
@@ -238,6 +252,8 @@ fn read_section(elf: &Elf, header: &goblin::elf::SectionHeader, whole: &Bytes) -
     let name = elf.shdr_strtab.get_at(header.sh_name).unwrap_or_default();
     let is_compressed = header.sh_flags & u64::from(sh::SHF_COMPRESSED) != 0;
     let packed_after = (is_compressed || name.starts_with(".zdebug")).then_some(COMPRESSION_HEADER);
+    let bytes = header.file_range().filter(|range| range.end <= whole.len());
+    let unread = bytes.clone().filter(|range| whole.unread().is_some_and(|unread| unread.has(range)));
     Section {
         name: name.to_owned(),
         packed_after: packed_after.map(|len| if is_compressed && elf.is_64 { 2 * len } else { len }),
@@ -245,7 +261,8 @@ fn read_section(elf: &Elf, header: &goblin::elf::SectionHeader, whole: &Bytes) -
         flags: header.sh_flags as u32,
         range: start..start.saturating_add(header.sh_size),
         physical: start.wrapping_add(shift),
-        data: header.file_range().filter(|range| range.end <= whole.bytes().len()).map(|range| whole.range(range)),
+        data: bytes.map(|range| bytes_of(whole.clone()).range(range)),
+        on_disk: unread.map(|range| Stored::OnDisk(whole.clone(), range)),
     }
 }
 

@@ -153,7 +153,7 @@ impl Program {
             Some(place) => place.in_function(function, &index.tree, unit),
             None => SourceFrame { function, ..SourceFrame::default() },
         };
-        let mut place = unit.place_of(address, &file.elf);
+        let mut place = index.tree.row_of(unit, address, &file.elf).map(|(place, _)| place);
         let calls: Vec<_> = std::iter::successors(function, |outer| inlined_at(outer, address)).collect();
         if calls.is_empty() {
             return vec![frame(symbol(), place)];
@@ -169,17 +169,16 @@ impl Program {
 }
 
 fn by_clang(function: &Entry) -> bool {
-    function.unit.producer.contains("clang")
+    function.unit.producer.names_clang
 }
 
 fn is_optimised(function: &Entry) -> bool {
     if by_clang(function) {
         // From DWARF 4 on, clang describes the calls of just the optimised functions.
         let lists_calls = function.flag(dw::DW_AT_call_all_calls) || function.flag(dw::DW_AT_GNU_all_call_sites);
-        return lists_calls || function.unit.header.version() < 4;
+        return lists_calls || function.unit.raw.header.version() < 4;
     }
-    let mut options = function.unit.producer.split(' ').filter(|word| word.starts_with('-')).peekable();
-    options.peek().is_none() || options.rfind(|option| option.starts_with("-O")).is_some_and(|level| level != "-O0")
+    !function.unit.producer.lists_no_level
 }
 
 /// The name without what sets the variants of one function apart.
@@ -262,19 +261,24 @@ fn read_variable(reader: TypeReader, entry: &Entry, call: usize, scope: &Rc<[Ran
                 if matches!(origin, Origin::FrameBase | Origin::Register(STACK_POINTER | FRAME_POINTER)))
         });
     }
-    let mut written = std::iter::successors(entry.type_entry(), Entry::type_entry).take(MAX_ENTRY_DEPTH as usize);
+    let written = || std::iter::successors(entry.type_entry(), Entry::type_entry).take(MAX_ENTRY_DEPTH as usize);
     let is_reference = entry.unit.is_cpp()
-        && written
+        && written()
             .find(|it| !is_qualifier(it.tag()) && it.tag() != dw::DW_TAG_typedef)
             .is_some_and(|it| matches!(it.tag(), dw::DW_TAG_reference_type | dw::DW_TAG_rvalue_reference_type));
-    let (name, declared) = (entry.name().unwrap_or_default().into(), declaration(entry));
+    let (name, declared) = (entry.name_as(|name| Rc::from(&*name)).unwrap_or_default(), declaration(entry));
     Variable { name, ty, is_parameter, is_reference, declared, call, scope: scope.clone(), placements }
 }
 
 fn declaration(entry: &Entry) -> Option<Line> {
     // Another unit numbers its files in another way.
-    let own = || entry.origins().take_while(|it| it.die.unit == entry.die.unit);
-    let find = |name| own().find_map(|it| it.number(name));
-    let line = find(dw::DW_AT_decl_line).filter(|line| *line != 0 && !own().any(|it| it.flag(dw::DW_AT_artificial)))?;
-    Some((find(dw::DW_AT_decl_file)?, line))
+    let (mut file, mut line) = (None, None);
+    for origin in entry.origins().take_while(|it| it.die.unit == entry.die.unit) {
+        if origin.flag(dw::DW_AT_artificial) {
+            return None;
+        }
+        file = file.or_else(|| origin.number(dw::DW_AT_decl_file));
+        line = line.or_else(|| origin.number(dw::DW_AT_decl_line));
+    }
+    file.zip(line.filter(|line| *line != 0))
 }

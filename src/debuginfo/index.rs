@@ -6,19 +6,17 @@ use gimli::{DwTag, constants as dw};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::elf::{Bytes, ElfFile};
+use super::elf::ElfFile;
 use super::location::{Origin, fixed_address};
-use super::tree::{Die, Entry, Language, Tree, is_record};
+use super::survey::Definition;
+use super::tree::{Die, Entry, Language, Tree};
 
 /// Code past this many ranges in one file is taken to have no DWARF.
 const MAX_CODE_RANGES: usize = 1 << 22;
-/// The units after this many entries are read again if they are needed.
-const MOST_OPEN_NODES: usize = if cfg!(test) { 0 } else { 1 << 19 };
 /// So many definitions that look alike stand for all, and so many of a name are compared.
 const COPIES: usize = 4;
 const MOST_LOOKS: usize = 256;
 
-#[derive(Default)]
 pub struct Index {
     pub tree: Tree,
     /// The code of compiled functions, by address.
@@ -29,9 +27,9 @@ pub struct Index {
     pub statics: Vec<(u64, Die)>,
     pub thread_locals: Vec<(u32, Die)>,
     /// The `extern` declarations of each symbol, in the order of the file.
-    externs: FxHashMap<Bytes, SmallVec<[Die; 2]>>,
+    externs: FxHashMap<Box<[u8]>, SmallVec<[Die; 2]>>,
     /// Type definitions by their unqualified name.
-    pub types: FxHashMap<Bytes, Named>,
+    pub types: FxHashMap<Box<[u8]>, Named>,
 }
 
 /// The definitions of one name, in the order of the file.
@@ -46,47 +44,52 @@ pub struct Named {
 type Looks = (DwTag, [Option<u32>; 2], u32);
 
 impl Named {
-    fn add(&mut self, entry: &Entry) {
+    fn add(&mut self, entry: &Entry, descendants: u32) {
         let numbers = [dw::DW_AT_decl_line, dw::DW_AT_byte_size].map(|name| entry.number(name));
-        let looks = (entry.unit.language == Language::C).then(|| (entry.tag(), numbers, entry.descendant_count()));
-        let alike = self.distinct.iter().take(MOST_LOOKS).filter(|(_, other)| *other == looks);
-        if looks.is_none() || alike.count() < COPIES {
+        let looks = (entry.unit.language == Language::C).then(|| (entry.tag(), numbers, descendants));
+        let mut alike = self.distinct.iter().take(MOST_LOOKS).filter(|(_, other)| *other == looks);
+        if looks.is_none() || alike.nth(COPIES - 1).is_none() {
             self.distinct.push((entry.die, looks));
         }
         self.all.push(entry.die);
     }
 }
 
+/// Looks a name up without copying it, as most have been seen before.
+fn update<T: Default>(map: &mut FxHashMap<Box<[u8]>, T>, name: &[u8], change: impl FnOnce(&mut T)) {
+    match map.get_mut(name) {
+        Some(known) => change(known),
+        None => change(map.entry(name.into()).or_default()),
+    }
+}
+
 impl Index {
     pub fn read(file_name: &str, elf: &ElfFile) -> Self {
-        let (mut index, mut tree) = (Self::default(), Tree::read(file_name, elf));
-        let mut open = 0;
-        for unit in 0..tree.units.len() {
-            for (die, tag) in tree.all_in(unit) {
-                index.add(&tree, die, tag, elf);
-            }
-            let unit = &mut tree.units[unit];
-            tree.damage.extend(unit.damage().map(|cause| (unit.header.offset().0, cause.clone())));
-            open += unit.nodes().len();
-            if open > MOST_OPEN_NODES {
-                unit.close();
+        let (functions, units, statics, thread_locals, externs, types) = Default::default();
+        let mut index =
+            Self { tree: Tree::read(file_name, elf), functions, units, statics, thread_locals, externs, types };
+        for unit in 0..index.tree.units.len() {
+            for Definition { offset, descendants } in index.tree.survey(unit) {
+                index.add(Die { unit: unit as u32, offset }, descendants, elf);
             }
         }
-        if let Some((offset, cause)) = tree.damage.iter().min() {
-            let count = tree.damage.len();
+        if let Some((offset, cause)) = index.tree.damage.iter().min() {
+            let count = index.tree.damage.len();
             tracing::warn!("{file_name}: skipped {count} damaged DWARF unit(s), the first at {offset:#x}: {cause}");
         }
         index.functions.sort_by_key(|(range, die)| (range.start, *die));
         index.statics.sort();
-        Self { tree, ..index }
+        index
+            .externs
+            .values_mut()
+            .chain(index.types.values_mut().map(|it| &mut it.all))
+            .for_each(SmallVec::shrink_to_fit);
+        index
     }
 
-    fn add(&mut self, tree: &Tree, die: Die, tag: DwTag, elf: &ElfFile) {
-        let names_type =
-            is_record(tag) || matches!(tag, dw::DW_TAG_typedef | dw::DW_TAG_enumeration_type | dw::DW_TAG_base_type);
-        let tag = if tag == dw::DW_TAG_skeleton_unit { dw::DW_TAG_compile_unit } else { tag };
-        let wanted = names_type || matches!(tag, dw::DW_TAG_compile_unit | dw::DW_TAG_subprogram | dw::DW_TAG_variable);
-        let Some(entry) = wanted.then(|| tree.entry(die)).flatten() else { return };
+    fn add(&mut self, die: Die, descendants: u32, elf: &ElfFile) {
+        let Some(entry) = self.tree.entry(die) else { return };
+        let tag = if entry.tag() == dw::DW_TAG_skeleton_unit { dw::DW_TAG_compile_unit } else { entry.tag() };
         let code = || entry.ranges().into_iter().filter(|range| elf.is_code(range.start));
         let is_declaration = entry.flag(dw::DW_AT_declaration);
         let is_full = self.functions.len() + self.units.len() > MAX_CODE_RANGES;
@@ -98,7 +101,7 @@ impl Index {
             dw::DW_TAG_variable if is_declaration => {
                 let names = [dw::DW_AT_linkage_name, dw::DW_AT_MIPS_linkage_name, dw::DW_AT_name];
                 if let Some(name) = names.into_iter().find_map(|name| entry.string(name)) {
-                    self.externs.entry(name).or_default().push(die);
+                    update(&mut self.externs, name, |all| all.push(die));
                 }
             }
             dw::DW_TAG_variable => match fixed_address(&entry) {
@@ -111,7 +114,7 @@ impl Index {
             _ if is_declaration => {}
             _ => {
                 if let Some(name) = entry.string(dw::DW_AT_name) {
-                    self.types.entry(name).or_default().add(&entry);
+                    update(&mut self.types, name, |named| named.add(&entry, descendants));
                 }
             }
         }
@@ -150,7 +153,7 @@ impl Index {
     }
 
     pub fn types_named(&self, unqualified: &str) -> impl Iterator<Item = Entry<'_>> {
-        self.types.get(&key(unqualified)).into_iter().flat_map(|named| self.distinct(named))
+        self.types.get(unqualified.as_bytes()).into_iter().flat_map(|named| self.distinct(named))
     }
 
     pub fn distinct<'a>(&'a self, named: &'a Named) -> impl Iterator<Item = Entry<'a>> {
@@ -158,21 +161,17 @@ impl Index {
     }
 
     pub fn types_in_unit(&self, unqualified: &str, unit: u32) -> impl Iterator<Item = Entry<'_>> {
-        let all = self.types.get(&key(unqualified)).map_or(&[][..], |named| &named.all);
+        let all = self.types.get(unqualified.as_bytes()).map_or(&[][..], |named| &named.all);
         let own = all[all.partition_point(|die| die.unit < unit)..].iter().take_while(move |die| die.unit == unit);
         own.filter_map(|die| self.tree.entry(*die))
     }
 
     pub fn extern_named(&self, symbol: &str) -> Option<Entry<'_>> {
-        self.tree.entry(*self.externs.get(&key(symbol))?.first()?)
+        self.tree.entry(*self.externs.get(symbol.as_bytes())?.first()?)
     }
 
     pub fn extern_in_unit(&self, symbol: &str, unit: u32) -> Option<Entry<'_>> {
-        let all = self.externs.get(&key(symbol))?;
+        let all = self.externs.get(symbol.as_bytes())?;
         self.tree.entry(all[all.binary_search_by_key(&unit, |die| die.unit).ok()?])
     }
-}
-
-fn key(name: &str) -> Bytes {
-    super::elf::bytes_of(name.as_bytes())
 }

@@ -1,13 +1,37 @@
 //! The line table of one unit: from an address to a place in the source.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::path::PathBuf;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
+use super::cache::Cache;
 use super::elf::{Bytes, ElfFile};
 use super::tree::{Tree, Unit};
 use super::{FileId, Program, SourceFrame};
+
+/// So many bytes of line programs, and of the tables that they make, are kept.
+const KEPT_PROGRAMS: usize = 2 << 20;
+const KEPT_TABLES: usize = 32 << 20;
+
+type LineProgram = gimli::IncompleteLineProgram<Bytes>;
+
+/// What has been read of the lines of one file.
+pub struct Lines {
+    /// Both by unit.
+    programs: Cache<LineProgram>,
+    tables: Cache<LineTable>,
+    /// Paths by their pieces, each of which ends in a zero. Most units name the same headers.
+    paths: RefCell<FxHashMap<Vec<u8>, Rc<str>>>,
+}
+
+impl Default for Lines {
+    fn default() -> Self {
+        Self { programs: Cache::new(KEPT_PROGRAMS), tables: Cache::new(KEPT_TABLES), paths: RefCell::default() }
+    }
+}
 
 struct Row {
     address: u64,
@@ -24,16 +48,14 @@ pub struct Place {
     pub column: u32,
 }
 
-#[derive(Default)]
-pub struct LineTable {
+struct LineTable {
     rows: Vec<Row>,
 }
 
 impl LineTable {
     /// Reads as many rows as are undamaged.
-    pub fn read(unit: &Unit, elf: &ElfFile) -> Self {
-        let Some(program) = unit.raw().line_program.clone() else { return Self::default() };
-        let mut source = program.rows();
+    fn read(program: &LineProgram, elf: &ElfFile) -> Self {
+        let mut source = program.clone().rows();
         let mut rows: Vec<Row> = Vec::new();
         let mut run: Vec<Row> = Vec::new();
         while let Ok(Some((_, row))) = source.next_row() {
@@ -60,6 +82,7 @@ impl LineTable {
             }
         }
         rows.sort_by_key(|row| (row.address, row.place.is_some()));
+        rows.shrink_to_fit();
         Self { rows }
     }
 
@@ -68,15 +91,46 @@ impl LineTable {
     }
 }
 
-impl Unit {
-    pub fn place_of(&self, address: u64, elf: &ElfFile) -> Option<Place> {
-        Some(self.row_of(address, elf)?.0)
+impl Tree {
+    pub fn line_program(&self, unit: &Unit) -> Option<Rc<LineProgram>> {
+        self.lines.programs.get(unit.index as usize, || {
+            let ((section, offset), raw) = (unit.lines.as_ref()?, &unit.raw);
+            let range = section.unit_at(*offset)?;
+            let own = gimli::DebugLine::from(section.get(range.clone())?);
+            let start = gimli::DebugLineOffset(0);
+            let program = own.program(start, raw.header.address_size(), raw.comp_dir.clone(), raw.name.clone()).ok()?;
+            let size = section.cost_of(range.len()) + size_of_val(program.header().file_names());
+            Some((program, size))
+        })
     }
 
-    /// The place, and whether it is only a guess.
-    pub fn row_of(&self, address: u64, elf: &ElfFile) -> Option<(Place, bool)> {
-        let row = self.lines.get_or_init(|| LineTable::read(self, elf)).row_of(address)?;
+    /// The place of an instruction, and whether it is only a guess.
+    pub fn row_of(&self, unit: &Unit, address: u64, elf: &ElfFile) -> Option<(Place, bool)> {
+        let table = self.lines.tables.get(unit.index as usize, || {
+            let table = LineTable::read(&*self.line_program(unit)?, elf);
+            let size = size_of_val(&table.rows[..]);
+            Some((table, size))
+        })?;
+        let row = table.row_of(address)?;
         Some((row.place?, row.is_guess))
+    }
+
+    /// The path of the file with this number in a unit.
+    pub fn path(&self, unit: &Unit, number: u32) -> Option<Rc<str>> {
+        let program = self.line_program(unit)?;
+        let file = program.header().file(number.into())?;
+        let string = |value| self.own.dwarf.attr_string(&unit.raw, value).ok();
+        // Directory 0 is the compilation's own.
+        let directory = file.directory(program.header()).filter(|_| file.directory_index() != 0).and_then(string);
+        let pieces = [unit.raw.comp_dir.clone(), directory, Some(string(file.path_name())?)];
+        let pieces = || pieces.iter().flatten().map(Bytes::bytes);
+        let mut key = Vec::with_capacity(pieces().map(|piece| piece.len() + 1).sum());
+        pieces().for_each(|piece| [piece, &[0]].iter().for_each(|bytes| key.extend_from_slice(bytes)));
+        let join = || {
+            let path: PathBuf = pieces().map(|piece| String::from_utf8_lossy(piece).into_owned()).collect();
+            path.components().collect::<PathBuf>().to_string_lossy().into()
+        };
+        Some(self.lines.paths.borrow_mut().entry(key).or_insert_with(join).clone())
     }
 }
 
@@ -85,11 +139,11 @@ impl Program {
     pub fn for_each_line(&self, file: FileId, mut show: impl FnMut(Range<u64>, &str, u32)) {
         let (elf, tree) = (&self.file(file).elf, &self.file(file).index().tree);
         for unit in &tree.units {
+            let Some(program) = tree.line_program(unit) else { continue };
             let mut paths = FxHashMap::default();
-            // The tables of a large kernel would take much memory if they were all kept.
-            for [row, next] in LineTable::read(unit, elf).rows.windows(2).filter_map(|pair| pair.first_chunk()) {
+            for [row, next] in LineTable::read(&program, elf).rows.windows(2).filter_map(|pair| pair.first_chunk()) {
                 if let Some(place) = row.place.filter(|place| place.line != 0)
-                    && let Some(path) = paths.entry(place.file).or_insert_with(|| place.path(tree, unit))
+                    && let Some(path) = paths.entry(place.file).or_insert_with(|| tree.path(unit, place.file))
                 {
                     show(row.address..next.address, path, place.line);
                 }
@@ -101,18 +155,7 @@ impl Program {
 impl Place {
     pub fn in_function(self, function: Option<String>, tree: &Tree, unit: &Unit) -> SourceFrame {
         let known = |number: u32| (number != 0).then_some(number);
-        SourceFrame { function, file: self.path(tree, unit), line: known(self.line), column: known(self.column) }
-    }
-
-    pub fn path(self, tree: &Tree, unit: &Unit) -> Option<String> {
-        let header = unit.raw().line_program.as_ref()?.header();
-        let file = header.file(self.file.into())?;
-        let text = |bytes: Bytes| String::from_utf8_lossy(bytes.bytes()).into_owned();
-        let string = |value| tree.dwarf().attr_string(unit.raw(), value).ok();
-        // Directory 0 is the compilation's own.
-        let directory = file.directory(header).filter(|_| file.directory_index() != 0).and_then(string);
-        let pieces = [unit.raw().comp_dir.clone(), directory, Some(string(file.path_name())?)];
-        let path: PathBuf = pieces.into_iter().flatten().map(text).collect();
-        Some(path.components().collect::<PathBuf>().to_string_lossy().into_owned())
+        let file = tree.path(unit, self.file).map(|path| path.to_string());
+        SourceFrame { function, file, line: known(self.line), column: known(self.column) }
     }
 }

@@ -84,7 +84,7 @@ pub fn placements(entry: &Entry, name: gimli::DwAt) -> Vec<Placement> {
     let Some(attribute) = entry.attribute(name) else { return found };
     if let Some(expression) = attribute.exprloc_value() {
         read_pieces(entry, expression.0, None, &mut found);
-    } else if let Ok(Some(mut list)) = entry.unit_ref().attr_locations(attribute.value()) {
+    } else if let Some(mut list) = entry.unit.part.locations(&entry.unit.raw, attribute.value()) {
         for item in std::iter::from_fn(|| list.next().ok()?).take(MAX_LIST) {
             if let Some(code) = non_empty(item.range) {
                 read_pieces(entry, item.data.0, Some(code), &mut found);
@@ -97,9 +97,10 @@ pub fn placements(entry: &Entry, name: gimli::DwAt) -> Vec<Placement> {
 /// The origin and the offset of a variable that has one place for good.
 pub fn fixed_address(entry: &Entry) -> Option<(Origin, u64)> {
     let mut code = entry.attribute(dw::DW_AT_location)?.exprloc_value()?.0;
-    let start = match Operation::parse(&mut code, entry.unit.header.encoding()).ok()? {
+    let start = match Operation::parse(&mut code, entry.unit.raw.header.encoding()).ok()? {
         Operation::Address { address } => address,
         Operation::AddressIndex { index } => entry.unit_ref().address(index).ok()?,
+        Operation::FrameOffset { .. } | Operation::Register { .. } | Operation::RegisterOffset { .. } => return None,
         _ => 0,
     };
     match placements(entry, dw::DW_AT_location)[..] {
@@ -118,7 +119,7 @@ pub fn member_offset(member: &Entry) -> Option<u32> {
     let Some(gimli::Expression(mut code)) = attribute.exprloc_value() else {
         return member.number(dw::DW_AT_data_member_location);
     };
-    match Operation::parse(&mut code, member.unit.header.encoding()) {
+    match Operation::parse(&mut code, member.unit.raw.header.encoding()) {
         Ok(Operation::PlusConstant { value }) if code.is_empty() => u32::try_from(value).ok(),
         _ => None,
     }
@@ -128,7 +129,7 @@ fn read_pieces(entry: &Entry, mut bytes: Bytes, code: Option<Range<u64>>, found:
     let mut machine = Some(Machine::default());
     let mut start = 0u32;
     while !bytes.is_empty() {
-        let Ok(operation) = Operation::parse(&mut bytes, entry.unit.header.encoding()) else { return };
+        let Ok(operation) = Operation::parse(&mut bytes, entry.unit.raw.header.encoding()) else { return };
         if let Operation::Piece { size_in_bits, bit_offset } = operation {
             if bit_offset.is_some() || size_in_bits % 8 != 0 {
                 return;
@@ -178,7 +179,7 @@ impl Machine {
             Operation::SignedConstant { value } => constant(value as u64),
             Operation::AddressIndex { index } => constant(entry.unit_ref().address(index).ok()?),
             Operation::EntryValue { mut expression } => {
-                match Operation::parse(&mut expression, entry.unit.header.encoding()).ok()? {
+                match Operation::parse(&mut expression, entry.unit.raw.header.encoding()).ok()? {
                     Operation::Register { register } => Expression::new(Origin::EntryRegister(general(register)?), 0),
                     _ => return None,
                 }

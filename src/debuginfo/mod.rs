@@ -1,13 +1,17 @@
 //! Symbols and DWARF, turned into types, variables, lines and frames.
 //!
 //! Nothing is parsed before it is asked for. The first query indexes a file's DWARF in one pass;
-//! types, function bodies and line tables are read one at a time.
+//! types, function bodies and line tables are read one at a time. Of the units, only those used last stay in memory.
 
+mod abbreviations;
 mod bytes;
+mod cache;
 mod companions;
 mod compression;
 mod copying;
 mod elf;
+mod entries;
+mod entry;
 mod function;
 mod index;
 mod lack;
@@ -18,6 +22,7 @@ mod location;
 mod mapping;
 mod names;
 mod object;
+mod part;
 mod relation;
 mod rust;
 #[cfg(test)]
@@ -26,6 +31,8 @@ mod scope;
 mod source;
 mod split;
 mod statics;
+mod stored;
+mod survey;
 mod symbols;
 #[cfg(test)]
 mod tests;
@@ -45,7 +52,6 @@ use rustc_hash::FxHashMap;
 
 use crate::address::Virt;
 pub use bytes::Shared;
-use bytes::{Bytes, bytes_of};
 use elf::ElfFile;
 pub use function::{Body, Call, Signature, Variable};
 use index::Index;
@@ -202,7 +208,7 @@ impl Program {
     /// Adds an ELF file. Damaged DWARF costs only the affected units, with a warning.
     /// A stripped image and its separate debug file become one file, in either order.
     pub fn add(&mut self, path: &str, bytes: Shared) -> Result<FileId, String> {
-        let id = self.add_or_join(path, bytes_of(bytes))?;
+        let id = self.add_or_join(path, bytes)?;
         let file = self.file(id);
         match (!file.has_dwarf).then(|| companions::debug_file(Path::new(path), &file.elf)).flatten() {
             Some((path, bytes)) => self.add_or_join(&path.to_string_lossy(), bytes),
@@ -210,7 +216,7 @@ impl Program {
         }
     }
 
-    fn add_or_join(&mut self, name: &str, bytes: Bytes) -> Result<FileId, String> {
+    fn add_or_join(&mut self, name: &str, bytes: Shared) -> Result<FileId, String> {
         let taken = self.files.iter().filter_map(|file| Some(file.elf.object.as_ref()?.addresses.end));
         let mut elf = ElfFile::parse(bytes.clone(), taken.max().unwrap_or(object::ADDRESSES.start))?;
         let is_other_half = |file: &&mut File| elf.describes(&file.elf) || file.elf.describes(&elf);
@@ -240,6 +246,11 @@ impl Program {
 
     pub fn file_name(&self, id: FileId) -> &str {
         &self.file(id).name
+    }
+
+    /// A file that has changed since it was opened, so that some of its DWARF could not be read.
+    pub fn lost_file(&self) -> Option<&str> {
+        self.files.iter().find(|file| file.elf.is_lost()).map(|file| &file.name[..])
     }
 
     pub fn file_ids(&self) -> impl Iterator<Item = FileId> + use<> {
@@ -299,7 +310,7 @@ impl Program {
     fn base_type_named(&self, name: &str) -> Option<TypeId> {
         self.file_ids().find_map(|id| {
             let index = self.file(id).index();
-            let spellings = index.types.keys().filter_map(|key| std::str::from_utf8(key.bytes()).ok());
+            let spellings = index.types.keys().filter_map(|key| std::str::from_utf8(key).ok());
             let entry =
                 spellings.filter(|it| names::base_type(it) == name).find_map(|it| index.types_named(it).next())?;
             Some(TypeReader::new(self, id).read(&entry, Reach::ByValue))

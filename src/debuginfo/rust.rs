@@ -2,7 +2,7 @@
 
 use gimli::constants as dw;
 
-use super::tree::{Entry, Unit};
+use super::tree::Entry;
 
 /// The older mangling is C++'s, but ends in `17h`, a hash and `E`.
 const HASH_LEN: usize = "17h0123456789abcdefE".len();
@@ -17,12 +17,6 @@ pub fn is_in_rust_library(function: Option<&str>, file: Option<&str>) -> bool {
         || file.contains("/rustlib/src/rust/")
 }
 
-impl Unit {
-    pub fn is_rust(&self) -> bool {
-        self.producer.contains("rustc")
-    }
-}
-
 /// Without hashes: `<heap::Heap as core::alloc::global::GlobalAlloc>::alloc`. None for the symbols of other languages.
 pub fn demangle(symbol: &str) -> Option<String> {
     let stem = symbol.split(".llvm.").next()?;
@@ -33,15 +27,15 @@ pub fn demangle(symbol: &str) -> Option<String> {
 
 /// A function's name as its symbol has it. The scopes in DWARF call each `impl` by a number.
 pub fn function_name(function: &Entry) -> Option<String> {
-    let symbol = function.origins().filter(|it| it.unit.is_rust()).find_map(|it| it.string(dw::DW_AT_linkage_name))?;
-    demangle(std::str::from_utf8(symbol.bytes()).ok()?)
+    let of = |it: Entry| it.string(dw::DW_AT_linkage_name).map(|symbol| demangle(std::str::from_utf8(symbol).ok()?));
+    function.origins().filter(|it| it.unit.producer.is_rust).find_map(of)?
 }
 
 /// The members of a tuple are `__0` and so on in DWARF.
 pub fn member_name(member: &Entry) -> Option<String> {
     let name = member.name()?;
-    let number = name.strip_prefix("__").filter(|it| member.unit.is_rust() && it.parse::<u32>().is_ok());
-    Some(number.map_or(name.clone(), str::to_owned))
+    let number = name.strip_prefix("__").filter(|it| member.unit.producer.is_rust && it.parse::<u32>().is_ok());
+    number.map(str::to_owned).or(Some(name))
 }
 
 /// The discriminant of an enum with data, and a member for each variant, which spans the whole enum.

@@ -1,11 +1,11 @@
 //! Ties units and declarations to their source text, for what DWARF does not say.
 
+use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
 
 use gimli::constants as dw;
 
-use super::lines::Place;
 use super::tree::{Entry, Language, Unit, is_qualifier};
 use super::type_reader::MAX_ENTRY_DEPTH;
 use super::{FileId, Kind, Pc, Program, ScalarKind, Scope, TypeId, UnitId};
@@ -37,11 +37,30 @@ impl Program {
     }
 
     fn built(&self, file: FileId, unit: &Unit, number: u32) -> Option<Built> {
-        let (file, header) = (self.file(file), unit.raw().line_program.as_ref()?.header());
-        let md5 = header.file(number.into()).filter(|_| header.file_has_md5()).map(|it| *it.md5());
+        let (file, tree) = (self.file(file), &self.file(file).index().tree);
+        let (path, program) = (tree.path(unit, number)?, tree.line_program(unit)?);
+        let md5 = program.header().file(number.into()).filter(|_| program.header().file_has_md5()).map(|it| *it.md5());
         let time = *file.written.get_or_init(|| Path::new(&file.name).metadata().ok()?.modified().ok());
-        let path = Place { file: number, line: 0, column: 0 }.path(&file.index().tree, unit)?;
         Some(Built { path, time, md5 })
+    }
+
+    /// The numbers that the files of a unit may have.
+    fn file_numbers(&self, file: FileId, unit: &Unit) -> Range<u32> {
+        let program = self.file(file).index().tree.line_program(unit);
+        program.map_or(0..0, |it| 0..(it.header().file_names().len() as u32).min(MOST_FILES) + 1)
+    }
+
+    /// Whether any file of a unit is at hand, which is quicker to see than where its code comes from.
+    fn has_source(&self, file: FileId, unit: &Unit) -> bool {
+        *unit.has_source.get_or_init(|| {
+            let Some(reader) = &self.sources else { return false };
+            let tree = &self.file(file).index().tree;
+            self.file_numbers(file, unit).filter_map(|it| tree.path(unit, it)).any(|path| reader.may_have(&path))
+        })
+    }
+
+    fn unit(&self, id: UnitId) -> &Unit {
+        &self.file(id.file).index().tree.units[id.index as usize]
     }
 
     /// The text of a unit in C or C++, if its file with this number is at hand.
@@ -49,7 +68,7 @@ impl Program {
         if let Some(known) = self.unit_sources.borrow().get(&id) {
             return Some(known.clone());
         }
-        let (reader, unit) = (self.sources.as_ref()?, &self.file(id.file).index().tree.units[id.index as usize]);
+        let (reader, unit) = (self.sources.as_ref()?, self.unit(id));
         let dialect = match unit.language {
             Language::C => Dialect::C,
             Language::Scoped if unit.is_cpp() => Dialect::Cpp,
@@ -58,8 +77,7 @@ impl Program {
         if !reader.has(&self.built(id.file, unit, number)?) {
             return None;
         }
-        let count = unit.raw().line_program.as_ref()?.header().file_names().len() as u32;
-        let files = (0..=count.min(MOST_FILES)).map(|number| self.built(id.file, unit, number));
+        let files = self.file_numbers(id.file, unit).map(|number| self.built(id.file, unit, number));
         let text = Rc::new(reader.unit(dialect, files.collect()));
         self.unit_sources.borrow_mut().insert(id, text.clone());
         Some(text)
@@ -67,6 +85,7 @@ impl Program {
 
     /// The text of the unit that holds a compiled function's link address.
     pub fn source_of(&self, unit: UnitId, address: u64) -> Option<Rc<source::Unit>> {
+        self.has_source(unit.file, self.unit(unit)).then_some(())?;
         self.unit_source(unit, self.exact_place(unit, address, true)?.0)
     }
 
@@ -74,7 +93,7 @@ impl Program {
     /// for an instruction that the compiler has merged from several places.
     pub fn exact_place(&self, unit: UnitId, address: u64, may_guess: bool) -> Option<(u32, Position)> {
         let file = self.file(unit.file);
-        let (place, is_guess) = file.index().tree.units[unit.index as usize].row_of(address, &file.elf)?;
+        let (place, is_guess) = file.index().tree.row_of(self.unit(unit), address, &file.elf)?;
         (may_guess || !is_guess).then_some((place.file, Position { line: place.line, column: place.column }))
     }
 
@@ -82,6 +101,7 @@ impl Program {
     pub fn span_at(&self, pc: Pc) -> Option<(UnitId, Span)> {
         let (file, address) = (pc.file?, self.link_address(pc));
         let unit = UnitId { file, index: self.file(file).index().functions_at(address).next()?.die.unit };
+        self.has_source(file, self.unit(unit)).then_some(())?;
         let (number, position) = self.exact_place(unit, address, true)?;
         Some((unit, self.unit_source(unit, number)?.span_at(number, position)?))
     }
@@ -93,7 +113,7 @@ impl Program {
     }
 
     fn is_declared_to_alias(&self, file: FileId, entry: &Entry) -> Option<bool> {
-        let reader = self.sources.as_ref()?;
+        let reader = self.sources.as_ref().filter(|_| self.has_source(file, entry.unit))?;
         let built = self.built(file, entry.unit, entry.number(dw::DW_AT_decl_file)?)?;
         reader.is_declared_to_alias(&built, entry.number(dw::DW_AT_decl_line)?, entry.name().as_deref())
     }

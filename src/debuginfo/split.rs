@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::companions;
 use super::elf::{Bytes, ElfFile, bytes_of};
+use super::unit::Unit;
 
 type Dwarf = gimli::Dwarf<Bytes>;
 
@@ -22,11 +23,11 @@ impl<'a> Splits<'a> {
     }
 
     /// The sections with the entries of a skeleton. The error is the name of a file that is not at hand.
-    pub fn sections_of(&self, skeleton: &gimli::Unit<Bytes>, parent: &Dwarf) -> Result<Dwarf, PathBuf> {
+    pub fn sections_of(&self, skeleton: &Unit) -> Result<Dwarf, PathBuf> {
+        let (parent, name, skeleton) = (&skeleton.part.dwarf, &skeleton.split_name, &skeleton.raw);
         let packaged = self.package.as_ref().zip(skeleton.dwo_id).and_then(|(it, id)| it.find_cu(id, parent).ok()?);
-        let name = skeleton.dwo_name().ok().flatten().and_then(|name| parent.attr_string(skeleton, name).ok());
         let [folder, name] =
-            [&skeleton.comp_dir, &name].map(|text| companions::path_of(text.as_ref().map_or(&[], Bytes::bytes)));
+            [&skeleton.comp_dir, name].map(|text| companions::path_of(text.as_ref().map_or(&[], Bytes::bytes)));
         let load = |file: ElfFile| {
             let Ok(mut dwarf) = Dwarf::load(|id| Ok::<_, std::convert::Infallible>(split_section(&file, id)));
             dwarf.make_dwo(parent);

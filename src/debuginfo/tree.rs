@@ -1,44 +1,45 @@
 //! The DWARF entries of one file as a tree that can be walked in any direction.
 //!
-//! Attributes are parsed when an [`Entry`] is made.
+//! A large kernel has ten million entries, so only the units that were used last are at hand.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use gimli::{AttributeValue, DwAt, DwTag, Reader, Section, UnitOffset, constants as dw};
+use gimli::{DwTag, Section, SectionId, UnitOffset, constants as dw};
 use rustc_hash::FxHashMap;
 
+use super::cache::Cache;
 use super::companions;
-use super::elf::{Bytes, ElfFile};
+use super::elf::ElfFile;
+use super::entries::Entries;
+pub use super::entry::Entry;
+use super::lines::Lines;
+use super::part::Part;
 use super::split::Splits;
+use super::stored::Stored;
+use super::survey::{Definition, survey};
 pub use super::unit::{Language, Unit};
 
-/// The longest chain of `DW_AT_specification` and `DW_AT_abstract_origin` that is followed.
-const MAX_ORIGINS: usize = 8;
-/// The most address ranges that are read for one entry.
-const MAX_RANGES: usize = 1 << 16;
+/// So many bytes of units are kept.
+const KEPT_UNITS: usize = 24 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Die {
     pub unit: u32,
-    offset: u32,
+    pub offset: u32,
 }
 
-/// The sections of one file with entries: the file itself, its supplement, or a `.dwo`.
-struct Part {
-    dwarf: Rc<gimli::Dwarf<Bytes>>,
-    /// The units of its `.debug_info`, by offset.
-    units: Range<usize>,
-}
-
-#[derive(Default)]
 pub struct Tree {
-    /// The file's own comes first.
-    parts: Vec<Part>,
+    /// The file's own sections.
+    pub own: Rc<Part>,
+    /// The units of each part's `.debug_info`, by offset. The file's own come first.
+    parts: Vec<Range<usize>>,
     /// The part that `dwz -m` has made.
     supplement: Option<usize>,
     pub units: Vec<Unit>,
+    open: Cache<Entries>,
+    pub lines: Lines,
     signatures: FxHashMap<gimli::DebugTypeSignature, Die>,
     /// The files with further parts that are not at hand.
     pub missing: Vec<PathBuf>,
@@ -48,27 +49,29 @@ pub struct Tree {
 
 impl Tree {
     pub fn read(file_name: &str, elf: &ElfFile) -> Self {
-        let (mut tree, path) = (Self::default(), Path::new(file_name));
-        let sections = |elf: &ElfFile| {
-            let Ok(dwarf) = gimli::Dwarf::load(|id| Ok::<_, std::convert::Infallible>(elf.debug_section(id.name())));
-            dwarf
+        let (path, mut missing) = (Path::new(file_name), Vec::new());
+        let supplement = companions::supplement(path, elf).and_then(|it| it.map_err(|name| missing.push(name)).ok());
+        let mut tree = Self {
+            own: Rc::new(Part::of(elf, supplement.as_ref())),
+            parts: Vec::new(),
+            supplement: None,
+            units: Vec::new(),
+            open: Cache::new(KEPT_UNITS),
+            lines: Lines::default(),
+            signatures: FxHashMap::default(),
+            missing,
+            damage: Vec::new(),
         };
-        let supplement =
-            companions::supplement(path, elf).and_then(|it| it.map_err(|name| tree.missing.push(name)).ok());
-        let mut own = sections(elf);
-        if let Some(file) = &supplement {
-            own.set_sup(sections(file));
-        }
-        tree.add_part(own, None);
-        let skeletons: Vec<_> = (0..tree.units.len()).filter(|&unit| tree.units[unit].is_skeleton).collect();
+        tree.add_part(tree.own.clone(), None);
+        let skeletons: Vec<_> = (0..tree.units.len()).filter(|&unit| tree.units[unit].raw.dwo_id.is_some()).collect();
         if let Some(file) = &supplement {
             tree.supplement = Some(tree.parts.len());
-            tree.add_part(sections(file), None);
+            tree.add_part(Rc::new(Part::of(file, None)), None);
         }
         let splits = std::cell::LazyCell::new(|| Splits::of(path));
         for skeleton in skeletons {
-            match splits.sections_of(tree.units[skeleton].raw(), tree.dwarf()) {
-                Ok(dwarf) => tree.add_part(dwarf, Some(skeleton)),
+            match splits.sections_of(&tree.units[skeleton]) {
+                Ok(dwarf) => tree.add_part(Rc::new(Part::held(dwarf)), Some(skeleton)),
                 Err(name) => tree.missing.push(name),
             }
         }
@@ -76,196 +79,98 @@ impl Tree {
         tree
     }
 
-    /// The file's own sections.
-    pub fn dwarf(&self) -> &gimli::Dwarf<Bytes> {
-        &self.parts[0].dwarf
+    fn add_part(&mut self, part: Rc<Part>, skeleton: Option<usize>) {
+        let first = self.units.len();
+        for bytes in part.info.units() {
+            self.add(&part, SectionId::DebugInfo, bytes, skeleton);
+        }
+        self.parts.push(first..self.units.len());
+        for bytes in Stored::Held(part.dwarf.debug_types.reader().clone()).units() {
+            self.add(&part, SectionId::DebugTypes, bytes, skeleton);
+        }
     }
 
-    /// Adds all units of some sections.
-    fn add_part(&mut self, dwarf: gimli::Dwarf<Bytes>, skeleton: Option<usize>) {
-        let (first, mut damage, dwarf) = (self.units.len(), Vec::new(), Rc::new(dwarf));
-        // Stepping by the lengths alone gets past a unit with a bad header.
-        let mut rest = dwarf.debug_info.reader().clone();
-        while !rest.is_empty() {
-            let offset = rest.offset_from(dwarf.debug_info.reader());
-            let header = dwarf.unit_header(gimli::DebugInfoOffset(offset)).map_err(|it| it.to_string());
-            damage.extend(header.and_then(|it| self.add(&dwarf, it, skeleton)).err().map(|cause| (offset, cause)));
-            if rest.read_initial_length().and_then(|(length, _)| rest.skip(length)).is_err() {
-                break;
-            }
+    fn add(&mut self, part: &Rc<Part>, section: SectionId, bytes: Range<usize>, skeleton: Option<usize>) {
+        let mut unit = match Unit::new(self.units.len() as u32, part, section, bytes.clone()) {
+            Ok(unit) => unit,
+            Err(cause) => return self.damage.push((bytes.start, cause)),
+        };
+        if let Some(skeleton) = skeleton {
+            unit.adopt(&self.units[skeleton]);
         }
-        let units = first..self.units.len();
-        let mut type_units = dwarf.type_units();
-        while let Ok(Some(header)) = type_units.next() {
-            let offset = header.offset().0;
-            damage.extend(self.add(&dwarf, header, skeleton).err().map(|cause| (offset, cause)));
+        if let gimli::UnitType::Type { type_signature, type_offset }
+        | gimli::UnitType::SplitType { type_signature, type_offset } = unit.raw.header.type_()
+            && let Some(die) = Die::at(unit.index, type_offset)
+        {
+            self.signatures.insert(type_signature, die);
         }
-        self.parts.push(Part { dwarf, units });
-        self.damage.append(&mut damage);
+        self.units.push(unit);
     }
 
     /// `dwz` moves what units have in common to partial ones, which name no language but are imported.
     fn pass_on_languages(&mut self) {
         let mut is_open: Vec<_> = self.units.iter().map(|unit| unit.is_partial).collect();
-        let mut importers: Vec<_> = (0..self.units.len()).filter(|&unit| !is_open[unit]).collect();
-        importers.retain(|&unit| is_open.contains(&true) && self.units[unit].language == Language::C);
+        let has_partial = is_open.contains(&true);
+        let in_c = self.units.iter().filter(|unit| has_partial && !unit.is_partial && unit.language == Language::C);
+        let mut importers: Vec<_> = in_c.map(|unit| unit.index).collect();
         while let Some(unit) = importers.pop() {
-            let imports = self.all_in(unit).filter(|(_, tag)| *tag == dw::DW_TAG_imported_unit);
-            let imports = imports.filter_map(|(die, _)| self.entry(die));
-            let imported: Vec<_> =
-                imports.filter_map(|it| Some(it.reference(dw::DW_AT_import)?.die.unit as usize)).collect();
-            for unit in imported.into_iter().filter(|&unit| std::mem::take(&mut is_open[unit])) {
-                self.units[unit].language = Language::C;
+            let root = self.entry(Die { unit, offset: self.units[unit as usize].root });
+            let imports = root.iter().flat_map(Entry::children).filter(|it| it.tag() == dw::DW_TAG_imported_unit);
+            let imported: Vec<_> = imports.filter_map(|it| Some(it.reference(dw::DW_AT_import)?.die.unit)).collect();
+            for unit in imported.into_iter().filter(|&unit| std::mem::take(&mut is_open[unit as usize])) {
+                self.units[unit as usize].language = Language::C;
                 importers.push(unit);
             }
         }
     }
 
-    fn add(
-        &mut self,
-        dwarf: &Rc<gimli::Dwarf<Bytes>>,
-        header: gimli::UnitHeader<Bytes>,
-        skeleton: Option<usize>,
-    ) -> Result<(), String> {
-        let kind = header.type_();
-        self.units.push(Unit::new(dwarf, header, skeleton.map(|index| &self.units[index]))?);
-        if let gimli::UnitType::Type { type_signature, type_offset }
-        | gimli::UnitType::SplitType { type_signature, type_offset } = kind
-            && let Some(die) = Die::at(self.units.len() - 1, type_offset)
-        {
-            self.signatures.insert(type_signature, die);
+    /// Checks a unit, and lists its definitions. Its entries have no parents before that.
+    pub fn survey(&mut self, index: usize) -> Vec<Definition> {
+        let Some(entries) = self.entries(index) else { return Vec::new() };
+        let unit = &mut self.units[index];
+        match survey(unit, &entries) {
+            Ok((definitions, holders)) => {
+                unit.holders = holders;
+                definitions
+            }
+            Err(cause) => {
+                unit.is_damaged = true;
+                self.damage.push((unit.bytes.start, cause));
+                Vec::new()
+            }
         }
-        Ok(())
     }
 
-    /// Every entry of a unit with its tag, parents first.
-    pub fn all_in(&self, unit: usize) -> impl Iterator<Item = (Die, DwTag)> {
-        self.units[unit].nodes().iter().map(move |node| (Die { unit: unit as u32, offset: node.offset }, node.tag))
+    fn entries(&self, unit: usize) -> Option<Rc<Entries>> {
+        self.open.get(unit, || self.units[unit].open())
     }
 
     pub fn entry(&self, die: Die) -> Option<Entry<'_>> {
-        let unit = Some(&self.units[die.unit as usize]).filter(|unit| unit.damage().is_none())?;
-        let raw = unit.raw().entry(UnitOffset(die.offset as usize)).ok()?;
-        Some(Entry { tree: self, unit, die, raw })
+        let unit = Some(&self.units[die.unit as usize]).filter(|unit| !unit.is_damaged && die.offset >= unit.root)?;
+        Entry::at(self, unit, &self.entries(die.unit as usize)?, die.offset as usize)
     }
 
-    fn die_in_part(&self, part: usize, offset: gimli::DebugInfoOffset) -> Option<Die> {
-        let units = self.parts[part].units.clone();
-        let starts_before = |unit: &Unit| unit.header.debug_info_offset().is_some_and(|it| it <= offset);
-        let unit = units.start + self.units[units].partition_point(starts_before).checked_sub(1)?;
-        Die::at(unit, offset.to_unit_offset(&self.units[unit].header)?)
-    }
-
-    fn part_of(&self, unit: u32) -> Option<usize> {
-        self.parts.partition_point(|part| part.units.start <= unit as usize).checked_sub(1)
-    }
-}
-
-impl Die {
-    fn at(unit: usize, offset: UnitOffset) -> Option<Self> {
-        Some(Self { unit: unit as u32, offset: offset.0.try_into().ok()? })
-    }
-}
-
-/// One entry with its attributes. Whatever cannot be read is absent.
-#[derive(Clone)]
-pub struct Entry<'a> {
-    pub tree: &'a Tree,
-    pub unit: &'a Unit,
-    pub die: Die,
-    raw: gimli::DebuggingInformationEntry<Bytes>,
-}
-
-impl<'a> Entry<'a> {
-    pub fn tag(&self) -> DwTag {
-        self.raw.tag()
-    }
-
-    pub fn unit_ref(&self) -> gimli::UnitRef<'a, Bytes> {
-        self.unit.raw().unit_ref(&self.unit.dwarf)
-    }
-
-    pub fn attribute(&self, name: DwAt) -> Option<&gimli::Attribute<Bytes>> {
-        self.raw.attr(name)
-    }
-
-    pub fn flag(&self, name: DwAt) -> bool {
-        matches!(self.raw.attr_value(name), Some(AttributeValue::Flag(true)))
-    }
-
-    pub fn number(&self, name: DwAt) -> Option<u32> {
-        u32::try_from(self.attribute(name)?.raw_value().udata_value()?).ok()
-    }
-
-    /// A constant that may be negative.
-    pub fn signed(&self, name: DwAt) -> Option<i64> {
-        match self.attribute(name)?.raw_value() {
-            AttributeValue::Sdata(value) => Some(value),
-            other => other.udata_value().map(|value| value as i64),
-        }
-    }
-
-    pub fn string(&self, name: DwAt) -> Option<Bytes> {
-        self.unit_ref().attr_string(self.raw.attr_value(name)?).ok()
-    }
-
-    pub fn reference(&self, name: DwAt) -> Option<Entry<'a>> {
-        let tree = self.tree;
-        tree.entry(match self.raw.attr_value(name)? {
-            AttributeValue::UnitRef(offset) => Die::at(self.die.unit as usize, offset)?,
-            AttributeValue::DebugTypesRef(signature) => *tree.signatures.get(&signature)?,
-            AttributeValue::DebugInfoRef(offset) => tree.die_in_part(tree.part_of(self.die.unit)?, offset)?,
-            AttributeValue::DebugInfoRefSup(offset) => tree.die_in_part(tree.supplement?, offset)?,
+    /// The entry in another unit that an attribute of this one refers to.
+    pub fn referenced(&self, unit: u32, value: gimli::AttributeValue<super::bytes::Slice>) -> Option<Entry<'_>> {
+        let own_part = || self.parts.partition_point(|units| units.start <= unit as usize).checked_sub(1);
+        self.entry(match value {
+            gimli::AttributeValue::DebugTypesRef(signature) => *self.signatures.get(&signature)?,
+            gimli::AttributeValue::DebugInfoRef(offset) => self.die_in_part(own_part()?, offset)?,
+            gimli::AttributeValue::DebugInfoRefSup(offset) => self.die_in_part(self.supplement?, offset)?,
             _ => return None,
         })
     }
 
-    /// This entry, then the abstract instance and the declaration that it completes.
-    pub fn origins(&self) -> impl Iterator<Item = Entry<'a>> + use<'a> {
-        let origin = |entry: &Entry<'a>| {
-            let links = [dw::DW_AT_abstract_origin, dw::DW_AT_specification, dw::DW_AT_signature];
-            links.into_iter().find_map(|link| entry.reference(link))
-        };
-        std::iter::successors(Some(self.clone()), origin).take(MAX_ORIGINS)
+    fn die_in_part(&self, part: usize, offset: gimli::DebugInfoOffset) -> Option<Die> {
+        let units = &self.units[self.parts[part].clone()];
+        let unit = units[..units.partition_point(|unit| unit.bytes.start <= offset.0)].last()?;
+        Die::at(unit.index, UnitOffset(offset.0 - unit.bytes.start))
     }
+}
 
-    pub fn name(&self) -> Option<String> {
-        let name = self.string(dw::DW_AT_name).or_else(|| self.origins().find_map(|it| it.string(dw::DW_AT_name)))?;
-        Some(String::from_utf8_lossy(name.bytes()).into_owned())
-    }
-
-    /// The entry of its type; none for `void`.
-    pub fn type_entry(&self) -> Option<Entry<'a>> {
-        self.reference(dw::DW_AT_type).or_else(|| self.origins().find_map(|it| it.reference(dw::DW_AT_type)))
-    }
-
-    /// Its place among the unit's nodes. A damaged reference may lead to an entry that has none.
-    fn index(&self) -> Option<u32> {
-        self.unit.nodes().binary_search_by_key(&self.die.offset, |node| node.offset).ok().map(|index| index as u32)
-    }
-
-    pub fn parent(&self) -> Option<Entry<'a>> {
-        let nodes = self.unit.nodes();
-        let index = Some(nodes[self.index()? as usize].parent).filter(|&index| index != 0)?;
-        self.tree.entry(Die { offset: nodes[index as usize].offset, ..self.die })
-    }
-
-    pub fn children(&self) -> impl Iterator<Item = Entry<'a>> + use<'a> {
-        let (tree, nodes, die) = (self.tree, self.unit.nodes(), self.die);
-        let (first, end) = self.index().map_or((0, 0), |index| (index + 1, nodes[index as usize].end));
-        let inside = move |index: u32| (index < end).then_some(index);
-        std::iter::successors(inside(first), move |&index| inside(nodes[index as usize].end))
-            .filter_map(move |index| tree.entry(Die { offset: nodes[index as usize].offset, ..die }))
-    }
-
-    pub fn descendant_count(&self) -> u32 {
-        self.index().map_or(0, |index| self.unit.nodes()[index as usize].end - index - 1)
-    }
-
-    /// The code that it covers.
-    pub fn ranges(&self) -> Vec<Range<u64>> {
-        let Ok(mut ranges) = self.unit_ref().die_ranges(&self.raw) else { return Vec::new() };
-        std::iter::from_fn(|| ranges.next().ok()?).take(MAX_RANGES).filter_map(non_empty).collect()
+impl Die {
+    fn at(unit: u32, offset: UnitOffset) -> Option<Self> {
+        Some(Self { unit, offset: offset.0.try_into().ok()? })
     }
 }
 

@@ -154,9 +154,9 @@ impl<'a> TypeReader<'a> {
             name => name.unwrap_or_default(),
         };
         let size = entry.number(dw::DW_AT_byte_size);
-        let marks = [entry.number(dw::DW_AT_decl_line), size, Some(entry.descendant_count())];
-        let likeness =
-            (entry.descendant_count() >= LARGE_RECORD && !name.is_empty()).then(|| (self.file, name.clone(), marks));
+        let descendants = entry.descendant_count();
+        let marks = [entry.number(dw::DW_AT_decl_line), size, Some(descendants)];
+        let likeness = (descendants >= LARGE_RECORD && !name.is_empty()).then(|| (self.file, name.clone(), marks));
         if let Some(known) = likeness.as_ref().and_then(|it| self.program.large_records.borrow().get(it).copied()) {
             return known;
         }

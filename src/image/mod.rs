@@ -5,7 +5,7 @@ mod elf;
 mod error;
 mod header;
 mod linux;
-mod sparse;
+pub mod sparse;
 #[cfg(test)]
 pub mod tests;
 mod width;
@@ -108,13 +108,21 @@ impl Kernel {
     }
 }
 
-/// Reads an ELF file that only supplies symbols, and checks that it is for this machine. A CD stands for its kernel.
-pub fn read_symbol_file(path: &Path) -> Result<Vec<u8>, ImageError> {
+/// An ELF file that only supplies symbols.
+pub struct SymbolFile {
+    /// They are zeros where the file has what is never needed, or is still unread.
+    pub bytes: Vec<u8>,
+    pub unread: Option<sparse::Unread>,
+}
+
+/// Reads such a file, and checks that it is for this machine. A CD stands for its kernel.
+pub fn read_symbol_file(path: &Path) -> Result<SymbolFile, ImageError> {
+    let whole = |bytes| SymbolFile { bytes, unread: None };
     let on_cd = cd::Cd::open(path).and_then(|cd| cd.kernels().into_iter().next());
-    let known = on_cd.map(|(_, bytes)| bytes.to_vec()).or_else(|| sparse::read(path));
-    let bytes = known.map_or_else(|| read_decompressed(path), Ok)?;
-    elf::Elf::parse(&bytes).map_err(|defect| ImageError { path: path.to_owned(), defect })?;
-    Ok(bytes)
+    let known = on_cd.map(|(_, bytes)| whole(bytes.to_vec())).or_else(|| sparse::read(path, sparse::LARGE_SECTION));
+    let file = known.map_or_else(|| read_decompressed(path).map(whole), Ok)?;
+    elf::Elf::parse(&file.bytes).map_err(|defect| ImageError { path: path.to_owned(), defect })?;
+    Ok(file)
 }
 
 /// Reads a file of at most [`MAX_IMAGE_SIZE`] bytes as it is.

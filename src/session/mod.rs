@@ -128,6 +128,12 @@ impl Session {
         }
         let bounds = [self.script.next_moment(), self.run.scenario.max_instructions, Some(self.next_turn)];
         let stop = self.run_machine(bounds.into_iter().flatten().fold(bound, u64::min));
+        // What was found with some of the types missing cannot be trusted.
+        if let Some(name) = self.loaded.names.program.lost_file() {
+            let message = format!("{name} was overwritten while it was being read; run again, or name a copy of it");
+            self.ended = Some(End::failure(Reason::Limit, message));
+            return None;
+        }
 
         self.typist.fresh = false;
         let has_news = self.collect(host);

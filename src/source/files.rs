@@ -18,7 +18,7 @@ const LARGEST_PARSED: usize = 8 << 20;
 /// What a build has recorded of one of its files.
 #[derive(Clone, Debug, Default)]
 pub struct Built {
-    pub path: String,
+    pub path: Rc<str>,
     /// When the image was written.
     pub time: Option<SystemTime>,
     pub md5: Option<[u8; 16]>,
@@ -67,6 +67,9 @@ impl File {
     }
 }
 
+/// Where a file of the build is now, and whether the user has pointed it out there.
+type Whereabouts = (Rc<str>, bool);
+
 /// Source files, each read at most once.
 #[derive(Default)]
 pub struct Files {
@@ -75,6 +78,8 @@ pub struct Files {
     /// Files that are part of this program, by relative path.
     embedded: &'static [(&'static str, &'static str)],
     read: RefCell<FxHashMap<String, Option<Rc<File>>>>,
+    /// By their paths in the build.
+    found: RefCell<FxHashMap<Rc<str>, Option<Whereabouts>>>,
     has_warned: Cell<bool>,
 }
 
@@ -94,6 +99,14 @@ impl Files {
             Some((from.components().count(), to.join(path.strip_prefix(tidy(from)).ok()?)))
         };
         self.remaps.iter().filter_map(below).max_by_key(|&(depth, _)| depth).map(|(_, moved)| tidy(&moved))
+    }
+
+    pub(super) fn whereabouts(&self, file: &Rc<str>) -> Option<Whereabouts> {
+        let find = || {
+            let now = Some(self.remap(file)).filter(|now| self.may_have(Path::new(now)))?;
+            Some((now.into(), self.moved(&tidy(Path::new(&**file))).is_some()))
+        };
+        self.found.borrow_mut().entry(file.clone()).or_insert_with(find).clone()
     }
 
     /// One line of the file that is now at `path`, changed or not.
@@ -132,9 +145,10 @@ impl Files {
     /// The file, unless it has changed. A checksum decides that, or else the time. A file that the user has pointed out
     /// in another place is a copy, whose time says nothing.
     pub(super) fn as_built(&self, built: &Built) -> Option<Rc<File>> {
-        let file = self.open(&self.remap(&built.path)).filter(|file| file.text.len() <= LARGEST_PARSED)?;
+        let (path, is_moved) = self.whereabouts(&built.path)?;
+        let file = self.open(&path).filter(|file| file.text.len() <= LARGEST_PARSED)?;
         let md5 = || Md5::digest(std::fs::read(&file.path).unwrap_or_default()).into();
-        file.built.set(built.time.filter(|_| self.moved(&tidy(Path::new(&built.path))).is_none()));
+        file.built.set(built.time.filter(|_| !is_moved));
         let differs = match (file.modified, built.md5) {
             (None, _) => false,
             (_, Some(recorded)) => recorded != *file.md5.get_or_init(md5),

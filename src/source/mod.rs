@@ -64,6 +64,11 @@ impl Reader {
         Rc::new(Self { files, parsers: RefCell::default(), macros: RefCell::default() })
     }
 
+    /// Whether a file of the build may be at hand. Unlike `has`, it does not read it.
+    pub fn may_have(&self, path: &Rc<str>) -> bool {
+        self.files.whereabouts(path).is_some()
+    }
+
     pub fn has(&self, file: &Built) -> bool {
         self.files.as_built(file).is_some()
     }
