@@ -9,7 +9,7 @@ use super::guest::{linear, pointer_at, stack_pointer};
 use super::scene::Scene;
 use super::sites::Site;
 use crate::address::Virt;
-use crate::debuginfo::{Pc, is_in_rust_library};
+use crate::debuginfo::Pc;
 use crate::machine::cpu::CS;
 use crate::machine::observer::View;
 use crate::shadow::context::{CONTEXT_DEPTH, Context};
@@ -190,10 +190,7 @@ impl Scene<'_> {
                 typing.site(jump.unwrap_or(start_of_call(call))).in_copy_operation
             }
         };
-        let is_library = |pc: &Pc| {
-            let frames = self.program.frames(*pc);
-            frames.last().is_some_and(|it| is_in_rust_library(it.function.as_deref(), it.file.as_deref()))
-        };
+        let is_library = |pc: &Pc| self.program.is_in_rust_library(*pc);
         record.is_all_library =
             for_caller && callers == CONTEXT_DEPTH && record.backtrace[1..].iter().rev().all(is_library);
         record.in_allocator = self.shadow.context.is_in_allocator();

@@ -1,14 +1,16 @@
 //! The forms of a unit's entries, arranged so that one attribute, or the next entry, is found without parsing the rest.
 
-use std::ops::Range;
-
 use gimli::{AttributeSpecification, DwAt, DwForm, DwTag, Error, Reader, constants as dw};
 use rustc_hash::FxHashMap;
 
 use super::bytes::{Bytes, Slice, slice_of};
 
 /// A unit with more attributes in one entry counts as damaged.
-const MAX_ATTRIBUTES: usize = 1024;
+const MAX_ATTRIBUTES: u16 = 1024;
+/// The forms of the standard have numbers below this.
+const USUAL_FORMS: usize = 0x2d;
+/// Room for the abbreviations of a large unit of C.
+const USUAL_FIELDS: usize = 2048;
 
 /// A place among an entry's attributes: past so many of varying size, and then so many bytes.
 #[derive(Clone, Copy, Default)]
@@ -24,10 +26,14 @@ struct Field {
     constant: i64,
 }
 
+#[derive(Clone, Copy)]
 pub struct Abbreviation {
     pub tag: DwTag,
     pub has_children: bool,
-    fields: Range<u32>,
+    /// A bit for each attribute's name, as most questions are for one that is absent.
+    names: u64,
+    first_field: u32,
+    field_count: u16,
     first_step: u32,
     end: Distance,
 }
@@ -45,12 +51,16 @@ pub struct Abbreviations {
 impl Abbreviations {
     pub fn read(section: &[u8], header: &gimli::UnitHeader<Bytes>) -> Result<Self, String> {
         let (mut table, mut input) = (Self::default(), slice_of(section));
+        let size_of = |form| specification(dw::DW_AT_null, form, 0).size(header).map(|size| size as u16);
+        let usual_sizes: [_; USUAL_FORMS] = std::array::from_fn(|form| size_of(DwForm(form as u16)));
+        let size_of = |form: DwForm| usual_sizes.get(usize::from(form.0)).copied().unwrap_or_else(|| size_of(form));
+        table.fields.reserve(USUAL_FIELDS);
         let describe = |error: Error| error.to_string();
         input.skip(header.debug_abbrev_offset().0).map_err(describe)?;
         while !input.is_empty()
             && let code @ 1.. = input.read_uleb128().map_err(describe)?
         {
-            let abbreviation = table.read_one(&mut input, header).map_err(describe)?;
+            let abbreviation = table.read_one(&mut input, size_of).map_err(describe)?;
             let abbreviation =
                 abbreviation.ok_or_else(|| format!("an entry has more than {MAX_ATTRIBUTES} attributes"))?;
             if table.get(code).is_some() {
@@ -68,26 +78,40 @@ impl Abbreviations {
     fn read_one(
         &mut self,
         input: &mut Slice,
-        header: &gimli::UnitHeader<Bytes>,
+        size_of: impl Fn(DwForm) -> Option<u16>,
     ) -> gimli::Result<Option<Abbreviation>> {
         let (tag, has_children) = (DwTag(input.read_uleb128_u16()?), input.read_u8()? != 0);
-        let (first, first_step, mut at) = (self.fields.len() as u32, self.steps.len() as u32, Distance::default());
-        for _ in 0..=MAX_ATTRIBUTES {
-            let (name, form) = (DwAt(input.read_uleb128_u16()?), DwForm(input.read_uleb128_u16()?));
+        let (first_field, first_step) = (self.fields.len() as u32, self.steps.len() as u32);
+        let (mut at, mut names) = (Distance::default(), 0);
+        for field_count in 0..=MAX_ATTRIBUTES {
+            let (name, form) = match *input.slice() {
+                [name @ ..0x80, form @ ..0x80, ref rest @ ..] => {
+                    *input = slice_of(rest);
+                    (DwAt(name.into()), DwForm(form.into()))
+                }
+                _ => (DwAt(input.read_uleb128_u16()?), DwForm(input.read_uleb128_u16()?)),
+            };
             if (name.0, form.0) == (0, 0) {
-                let fields = first..self.fields.len() as u32;
-                return Ok(Some(Abbreviation { tag, has_children, fields, first_step, end: at }));
+                return Ok(Some(Abbreviation {
+                    tag,
+                    has_children,
+                    names,
+                    first_field,
+                    field_count,
+                    first_step,
+                    end: at,
+                }));
             }
             let constant = if form == dw::DW_FORM_implicit_const { input.read_sleb128()? } else { 0 };
-            let field = Field { name, form, start: at, constant };
-            match field.specification().size(header) {
-                Some(size) => at.bytes += size as u16,
+            self.fields.push(Field { name, form, start: at, constant });
+            names |= bit_of(name);
+            match size_of(form) {
+                Some(size) => at.bytes += size,
                 None => {
                     self.steps.push((at.bytes, form));
                     at = Distance { steps: at.steps + 1, bytes: 0 };
                 }
             }
-            self.fields.push(field);
         }
         Ok(None)
     }
@@ -112,9 +136,10 @@ impl Abbreviations {
         unit: Encoded,
         start: usize,
     ) -> Option<(AttributeSpecification, usize)> {
-        let fields = &self.fields[abbreviation.fields.start as usize..abbreviation.fields.end as usize];
+        let fields = &self.fields[abbreviation.first_field as usize..][..abbreviation.field_count.into()];
         let field = fields.iter().find(|field| field.name == name)?;
-        Some((field.specification(), self.advance(abbreviation, field.start, unit, start).ok()?))
+        let at = self.advance(abbreviation, field.start, unit, start).ok()?;
+        Some((specification(name, field.form, field.constant), at))
     }
 
     /// The end of the attributes that begin at `start`. It may lie past the end of a damaged unit.
@@ -133,11 +158,20 @@ impl Abbreviations {
     }
 }
 
-impl Field {
-    fn specification(&self) -> AttributeSpecification {
-        let constant = (self.form == dw::DW_FORM_implicit_const).then_some(self.constant);
-        AttributeSpecification::new(self.name, self.form, constant)
+impl Abbreviation {
+    /// False only if it has no such attribute.
+    #[inline]
+    pub fn may_have(&self, name: DwAt) -> bool {
+        self.names & bit_of(name) != 0
     }
+}
+
+fn bit_of(name: DwAt) -> u64 {
+    1 << (name.0 % 64)
+}
+
+fn specification(name: DwAt, form: DwForm, constant: i64) -> AttributeSpecification {
+    AttributeSpecification::new(name, form, (form == dw::DW_FORM_implicit_const).then_some(constant))
 }
 
 /// The bytes of a unit.

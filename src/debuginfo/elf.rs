@@ -1,5 +1,6 @@
 //! What an ELF file says without DWARF: its sections, load addresses and symbol table.
 
+use std::cell::OnceCell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -9,6 +10,8 @@ use super::bytes::Shared;
 pub use super::bytes::{Bytes, bytes_of};
 use super::compression::{COMPRESSION_HEADER, unpack};
 use super::object::{self, Object};
+use super::sketch::Sketches;
+use super::starts::Starts;
 use super::stored::Stored;
 
 /// Two sizes, a type and the name `GNU` come before a build id.
@@ -28,6 +31,7 @@ pub struct Section {
     packed_after: Option<usize>,
     /// For the code of an object file, which of its bytes the guest fills in.
     pub relocated: Arc<[bool]>,
+    pub sketches: OnceCell<Box<Sketches>>,
 }
 
 impl Section {
@@ -81,6 +85,10 @@ pub struct ElfFile {
     pub sections: Vec<Section>,
     /// By address; of those at one address, the best name comes last.
     pub symbols: Vec<ElfSymbol>,
+    starts: Starts,
+    /// The addresses and the indices of the sections that are loaded, and of those among them with code.
+    loaded: Vec<(Range<u64>, usize)>,
+    code: Vec<usize>,
     pub thread_local_size: u32,
     pub pointer_size: u32,
     /// It is relocatable, as a kernel module is.
@@ -112,11 +120,35 @@ impl ElfFile {
         let thread_local_size =
             thread_locals.and_then(|it| it.p_memsz.checked_next_multiple_of(it.p_align)).unwrap_or(0) as u32;
         let is_truncated = ends_early(&elf.header, data);
-        Ok(Self { whole, sections, symbols, thread_local_size, pointer_size, object, is_truncated })
+        let starts = symbols.iter().map(|symbol| symbol.range.start).collect();
+        let loaded = sections.iter().enumerate().filter(|(_, it)| it.is_loaded() && !it.range.is_empty());
+        let code = loaded.clone().filter(|(_, it)| it.is_code()).map(|(index, _)| index).collect();
+        let loaded = loaded.map(|(index, it)| (it.range.clone(), index)).collect();
+        Ok(Self {
+            whole,
+            sections,
+            symbols,
+            starts,
+            loaded,
+            code,
+            thread_local_size,
+            pointer_size,
+            object,
+            is_truncated,
+        })
     }
 
     pub fn code(&self) -> impl Iterator<Item = &Section> {
-        self.sections.iter().filter(|section| section.is_code() && !section.range.is_empty())
+        self.code.iter().map(|&index| &self.sections[index])
+    }
+
+    /// The link address that has these lower bits.
+    pub fn widened(&self, low: u32) -> u64 {
+        let mut high = self.loaded.iter().filter(|(range, _)| range.start > u32::MAX.into());
+        let within = |(range, _): &(Range<u64>, _)| {
+            Some(range.start.wrapping_add(low.wrapping_sub(range.start as u32).into())).filter(|it| range.contains(it))
+        };
+        if self.pointer_size == 8 { high.find_map(within).unwrap_or(low.into()) } else { low.into() }
     }
 
     /// Whether this is a separate debug file that has not met its image.
@@ -183,7 +215,7 @@ impl ElfFile {
     }
 
     pub fn section_at(&self, address: u64) -> Option<&Section> {
-        self.sections.iter().find(|section| section.is_loaded() && section.range.contains(&address))
+        self.loaded.iter().find(|(range, _)| range.contains(&address)).map(|&(_, index)| &self.sections[index])
     }
 
     /// The file's bytes from `address` to the end of their section.
@@ -199,19 +231,17 @@ impl ElfFile {
     pub fn symbol_at(&self, address: u64) -> Option<&ElfSymbol> {
         /// Labels without a size may lie between an object's start and the address.
         const LOOK_BACK: usize = 16;
-        let after = self.symbols.partition_point(|symbol| symbol.range.start <= address);
+        let after = self.starts.up_to(address);
         self.symbols[..after].iter().rev().take(LOOK_BACK).find(|symbol| symbol.range.contains(&address))
     }
 
     /// The symbols that start among these addresses.
     pub fn symbols_in(&self, addresses: &Range<u64>) -> &[ElfSymbol] {
-        let before = |address: u64| self.symbols.partition_point(|symbol| symbol.range.start < address);
-        &self.symbols[before(addresses.start)..before(addresses.end)]
+        &self.symbols[self.starts.below(addresses.start)..self.starts.below(addresses.end)]
     }
 
     pub fn symbols_starting_at(&self, address: u64) -> impl Iterator<Item = &ElfSymbol> {
-        let first = self.symbols.partition_point(|symbol| symbol.range.start < address);
-        self.symbols[first..].iter().take_while(move |symbol| symbol.range.start == address)
+        self.symbols[self.starts.at(address)].iter()
     }
 }
 
@@ -258,6 +288,7 @@ fn read_section(elf: &Elf, header: &goblin::elf::SectionHeader, whole: &Shared) 
         name: name.to_owned(),
         packed_after: packed_after.map(|len| if is_compressed && elf.is_64 { 2 * len } else { len }),
         relocated: [].into(),
+        sketches: OnceCell::new(),
         flags: header.sh_flags as u32,
         range: start..start.saturating_add(header.sh_size),
         physical: start.wrapping_add(shift),

@@ -1,8 +1,8 @@
 //! The entries of one unit as they lie in the file: steps from one to the next, and picks out an attribute.
 
-use gimli::{Attribute, DwAt, DwTag, Reader};
+use gimli::{Attribute, AttributeValue, DwAt, Reader, constants as dw};
 
-use super::abbreviations::{Abbreviations, Encoded};
+use super::abbreviations::{Abbreviation, Abbreviations, Encoded};
 use super::bytes::{Bytes, Slice};
 
 pub struct Entries {
@@ -15,9 +15,7 @@ pub struct Entries {
 /// The start of one entry.
 #[derive(Clone, Copy)]
 pub struct Head {
-    pub tag: DwTag,
-    pub has_children: bool,
-    code: u64,
+    pub form: Abbreviation,
     /// Where its attributes begin.
     start: usize,
 }
@@ -63,7 +61,7 @@ impl Entries {
         if next > self.end() {
             return Err(gimli::Error::UnexpectedEof(self.bytes.offset_id()));
         }
-        Ok((Some(Head { tag: abbreviation.tag, has_children: abbreviation.has_children, code, start }), next))
+        Ok((Some(Head { form: *abbreviation, start }), next))
     }
 
     /// Goes past the children that begin at `at`, and counts them with all their descendants. `DW_AT_sibling` is not
@@ -73,25 +71,39 @@ impl Entries {
         while depth > 0 {
             let Ok((head, next)) = self.step(at) else { return (self.end(), count) };
             at = next;
-            depth += head.map_or(-1, |head| head.has_children.into());
+            depth += head.map_or(-1, |head| head.form.has_children.into());
             count += u32::from(head.is_some());
         }
         (at, count)
     }
 
     #[inline]
-    fn find(&self, head: Head, name: DwAt) -> Option<(gimli::AttributeSpecification, usize)> {
-        self.abbreviations.find(self.abbreviations.get(head.code)?, name, self.encoded(), head.start)
+    fn find(&self, head: &Head, name: DwAt) -> Option<(gimli::AttributeSpecification, usize)> {
+        self.abbreviations.find(&head.form, name, self.encoded(), head.start)
     }
 
     /// An attribute as the file has it, with no regard to what its name means.
     #[inline]
-    pub fn value(&self, head: Head, name: DwAt) -> Option<gimli::AttributeValue<Slice<'_>>> {
-        let (form, at) = self.find(head, name)?;
-        Some(self.parse(self.encoded().from(at), form)?.raw_value())
+    pub fn value(&self, head: &Head, name: DwAt) -> Option<AttributeValue<Slice<'_>>> {
+        if head.form.may_have(name) { self.look_up(head, name) } else { None }
     }
 
-    pub fn attribute(&self, head: Head, name: DwAt) -> Option<Attribute<Bytes>> {
+    fn look_up(&self, head: &Head, name: DwAt) -> Option<AttributeValue<Slice<'_>>> {
+        let (form, at) = self.find(head, name)?;
+        let mut input = self.encoded().from(at);
+        Some(match form.form() {
+            dw::DW_FORM_ref4 => AttributeValue::UnitRef(gimli::UnitOffset(input.read_u32().ok()? as usize)),
+            dw::DW_FORM_strp => {
+                AttributeValue::DebugStrRef(gimli::DebugStrOffset(input.read_offset(self.encoding.format).ok()?))
+            }
+            dw::DW_FORM_data1 => AttributeValue::Data1(input.read_u8().ok()?),
+            dw::DW_FORM_data2 => AttributeValue::Data2(input.read_u16().ok()?),
+            _ => self.parse(input, form)?.raw_value(),
+        })
+    }
+
+    pub fn attribute(&self, head: &Head, name: DwAt) -> Option<Attribute<Bytes>> {
+        head.form.may_have(name).then_some(())?;
         let (form, at) = self.find(head, name).filter(|&(_, at)| at <= self.end())?;
         self.parse(self.bytes.range_from(at..), form)
     }

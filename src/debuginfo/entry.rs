@@ -39,7 +39,7 @@ impl<'a> Entry<'a> {
     }
 
     pub fn tag(&self) -> DwTag {
-        self.head.tag
+        self.head.form.tag
     }
 
     pub fn unit_ref(&self) -> gimli::UnitRef<'a, Bytes> {
@@ -47,18 +47,20 @@ impl<'a> Entry<'a> {
     }
 
     pub fn attribute(&self, name: DwAt) -> Option<gimli::Attribute<Bytes>> {
-        self.entries.attribute(self.head, name)
+        self.entries.attribute(&self.head, name)
     }
 
     #[inline]
     fn value(&self, name: DwAt) -> Option<AttributeValue<Slice<'_>>> {
-        self.entries.value(self.head, name)
+        self.entries.value(&self.head, name)
     }
 
+    #[inline]
     pub fn flag(&self, name: DwAt) -> bool {
         matches!(self.value(name), Some(AttributeValue::Flag(true)))
     }
 
+    #[inline]
     pub fn number(&self, name: DwAt) -> Option<u32> {
         u32::try_from(self.value(name)?.udata_value()?).ok()
     }
@@ -75,8 +77,13 @@ impl<'a> Entry<'a> {
         self.unit.string(self.value(name)?)
     }
 
+    #[inline]
     pub fn reference(&self, name: DwAt) -> Option<Self> {
-        match self.value(name)? {
+        self.follow(self.value(name)?)
+    }
+
+    fn follow(&self, reference: AttributeValue<Slice>) -> Option<Self> {
+        match reference {
             AttributeValue::UnitRef(offset) if offset.0 >= self.unit.root as usize => self.beside(offset.0),
             other => self.tree.referenced(self.die.unit, other),
         }
@@ -121,17 +128,17 @@ impl<'a> Entry<'a> {
     pub fn children(&self) -> impl Iterator<Item = Self> + use<'a> {
         let parent = self.clone();
         // The end of the latest child's attributes, and whether children of its own follow.
-        let mut latest = self.head.has_children.then_some((self.end, false));
+        let mut latest = self.head.form.has_children.then_some((self.end, false));
         std::iter::from_fn(move || {
             let (end, has_children) = latest.take()?;
             let child = parent.beside(if has_children { parent.entries.skip_children(end).0 } else { end })?;
-            latest = Some((child.end, child.head.has_children));
+            latest = Some((child.end, child.head.form.has_children));
             Some(child)
         })
     }
 
     pub fn descendant_count(&self) -> u32 {
-        if self.head.has_children { self.entries.skip_children(self.end).1 } else { 0 }
+        if self.head.form.has_children { self.entries.skip_children(self.end).1 } else { 0 }
     }
 
     /// The code that it covers.

@@ -7,9 +7,9 @@ use gimli::constants as dw;
 
 use super::lines::Place;
 use super::location::{Expression, Location, Origin, Placement, placements};
-use super::tree::{Entry, is_qualifier, is_record};
+use super::tree::{Entry, Language, is_qualifier, is_record};
 use super::type_reader::{MAX_ENTRY_DEPTH, Reach, TypeReader};
-use super::{FileId, Kind, Pc, Program, Scope, SourceFrame, TypeId, UnitId, names};
+use super::{FileId, Kind, Pc, Program, Scope, SourceFrame, TypeId, UnitId, is_in_rust_library, names};
 
 /// Entries can share one long list, so a small file can describe a huge function. The rest is ignored.
 const MAX_BODY_SIZE: usize = 1 << 20;
@@ -26,6 +26,7 @@ pub struct Signature {
     pub code: Vec<Range<u64>>,
     pub returns: TypeId,
     pub never_returns: bool,
+    /// Each with its first placements, and those at the entry.
     pub parameters: Vec<Variable>,
     pub frame_base: Vec<Placement>,
     /// clang gives places relative to `esp` as it is after the prologue, whatever is pushed later.
@@ -85,8 +86,8 @@ impl Program {
         let reader = TypeReader::new(self, file);
         let parameters = function.children().filter(|child| child.tag() == dw::DW_TAG_formal_parameter);
 
-        let name = function.name();
-        let mut aliases = source.elf.symbols_starting_at(entry).filter(|it| it.is_sized).map(|it| plain_name(&it.name));
+        let name = std::cell::LazyCell::new(|| function.name());
+        let mut aliases = source.elf.symbols_starting_at(entry).filter(|it| it.is_sized).map(|it| &it.name);
         let first_alias = aliases.next();
         Some(Signature {
             unit: UnitId { file, index: function.die.unit },
@@ -94,11 +95,15 @@ impl Program {
             word: function.unit.word(),
             returns: reader.type_of(&function),
             never_returns: function.origins().any(|it| it.flag(dw::DW_AT_noreturn)),
-            parameters: parameters.take(MAX_PARAMETERS).map(|it| read_variable(reader, &it, 0, &scope)).collect(),
-            frame_base: placements(&function, dw::DW_AT_frame_base),
+            parameters: parameters
+                .take(MAX_PARAMETERS)
+                .map(|it| read_variable(reader, &it, 0, &scope, Some(entry)))
+                .collect(),
+            frame_base: placements(&function, dw::DW_AT_frame_base, None),
             by_clang: by_clang(&function),
             is_optimised: is_optimised(&function),
-            is_folded: claims.any(|other| other.name() != name) || aliases.any(|it| Some(it) != first_alias),
+            is_folded: claims.any(|other| other.name() != *name)
+                || first_alias.is_some_and(|first| aliases.any(|it| plain_name(it) != plain_name(first))),
             code,
         })
     }
@@ -122,7 +127,7 @@ impl Program {
 
     /// Whether the file has DWARF for a compiled function at a link address.
     pub fn describes_function_at(&self, file: FileId, address: u64) -> bool {
-        self.file(file).index().functions_at(address).next().is_some()
+        self.file(file).index().claims(address).next().is_some()
     }
 
     /// The entry of each compiled function, with its name and the place of its definition.
@@ -139,6 +144,14 @@ impl Program {
     /// The frames at `pc`, inlined ones first. Without DWARF, one frame from the symbol table.
     pub fn frames(&self, pc: Pc) -> Vec<SourceFrame> {
         pc.file.map_or(Vec::new(), |file| self.linked_frames(file, self.link_address(pc)))
+    }
+
+    /// Whether the function at `pc` is one of Rust's library.
+    pub fn is_in_rust_library(&self, pc: Pc) -> bool {
+        let index = pc.file.map(|file| self.file(file).index());
+        let unit = index.and_then(|it| Some(&it.tree.units[it.claims(self.link_address(pc)).next()?.unit as usize]));
+        unit.is_none_or(|unit| unit.language != Language::C && !unit.is_cpp())
+            && self.frames(pc).last().is_some_and(|it| is_in_rust_library(it.function.as_deref(), it.file.as_deref()))
     }
 
     fn linked_frames(&self, file: FileId, address: u64) -> Vec<SourceFrame> {
@@ -237,7 +250,7 @@ impl Body {
             }
             match child.tag() {
                 dw::DW_TAG_variable | dw::DW_TAG_formal_parameter => {
-                    let variable = read_variable(reader, &child, call, code);
+                    let variable = read_variable(reader, &child, call, code, None);
                     self.size += variable.placements.len() + code.len();
                     self.variables.push(variable);
                 }
@@ -250,12 +263,19 @@ impl Body {
     }
 }
 
-fn read_variable(reader: TypeReader, entry: &Entry, call: usize, scope: &Rc<[Range<u64>]>) -> Variable {
+/// With an address `at`, it gets only its first placements and those that hold there.
+fn read_variable(
+    reader: TypeReader,
+    entry: &Entry,
+    call: usize,
+    scope: &Rc<[Range<u64>]>,
+    at: Option<u64>,
+) -> Variable {
     let (ty, is_parameter) = (reader.type_of(entry), entry.tag() == dw::DW_TAG_formal_parameter);
-    let mut placements = placements(entry, dw::DW_AT_location);
+    let mut placements = placements(entry, dw::DW_AT_location, at);
     // Such a class is mostly passed by its address, and clang then gives the place of that address as the object's.
-    let by_reference = matches!(&reader.program.get(ty).kind, Kind::Record(it) if !it.is_trivially_copyable);
-    if is_parameter && by_reference && by_clang(entry) {
+    let by_reference = || matches!(&reader.program.get(ty).kind, Kind::Record(it) if !it.is_trivially_copyable);
+    if is_parameter && by_clang(entry) && by_reference() {
         placements.retain(|it| {
             !matches!(it.location, Location::Memory(Expression { origin, after_load: None, .. })
                 if matches!(origin, Origin::FrameBase | Origin::Register(STACK_POINTER | FRAME_POINTER)))

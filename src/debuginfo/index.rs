@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::elf::ElfFile;
 use super::location::{Origin, fixed_address};
+use super::starts::Starts;
 use super::survey::Definition;
 use super::tree::{Die, Entry, Language, Tree};
 
@@ -21,10 +22,12 @@ pub struct Index {
     pub tree: Tree,
     /// The code of compiled functions, by address.
     functions: Vec<(Range<u64>, Die)>,
+    function_starts: Starts,
     /// The code of each unit.
     units: Vec<(Range<u64>, u32)>,
     /// Variables with static storage, by address.
     pub statics: Vec<(u64, Die)>,
+    pub static_starts: Starts,
     pub thread_locals: Vec<(u32, Die)>,
     /// The `extern` declarations of each symbol, in the order of the file.
     externs: FxHashMap<Box<[u8]>, SmallVec<[Die; 2]>>,
@@ -66,8 +69,18 @@ fn update<T: Default>(map: &mut FxHashMap<Box<[u8]>, T>, name: &[u8], change: im
 impl Index {
     pub fn read(file_name: &str, elf: &ElfFile) -> Self {
         let (functions, units, statics, thread_locals, externs, types) = Default::default();
-        let mut index =
-            Self { tree: Tree::read(file_name, elf), functions, units, statics, thread_locals, externs, types };
+        let (function_starts, static_starts) = Default::default();
+        let mut index = Self {
+            tree: Tree::read(file_name, elf),
+            functions,
+            function_starts,
+            units,
+            statics,
+            static_starts,
+            thread_locals,
+            externs,
+            types,
+        };
         for unit in 0..index.tree.units.len() {
             for Definition { offset, descendants } in index.tree.survey(unit) {
                 index.add(Die { unit: unit as u32, offset }, descendants, elf);
@@ -79,6 +92,8 @@ impl Index {
         }
         index.functions.sort_by_key(|(range, die)| (range.start, *die));
         index.statics.sort();
+        index.function_starts = index.functions.iter().map(|(range, _)| range.start).collect();
+        index.static_starts = index.statics.iter().map(|(start, _)| *start).collect();
         index
             .externs
             .values_mut()
@@ -123,10 +138,13 @@ impl Index {
     /// The functions that claim this address. The linker makes them several when it keeps one
     /// copy of an inline function, or folds identical code. The first is the copy that it kept.
     pub fn functions_at(&self, address: u64) -> impl Iterator<Item = Entry<'_>> {
-        let before = &self.functions[..self.functions.partition_point(|(range, _)| range.start <= address)];
-        let start = before.last().map(|(range, _)| range.start);
-        let claims = &before[before.partition_point(|(range, _)| Some(range.start) < start)..];
-        claims.iter().filter(move |(range, _)| range.contains(&address)).filter_map(|(_, die)| self.tree.entry(*die))
+        self.claims(address).filter_map(|die| self.tree.entry(die))
+    }
+
+    /// The same, without reading their units.
+    pub fn claims(&self, address: u64) -> impl Iterator<Item = Die> {
+        let nearest = self.function_starts.nearest(address).map_or(0..0, |start| self.function_starts.at(start));
+        self.functions[nearest].iter().filter(move |(range, _)| range.contains(&address)).map(|(_, die)| *die)
     }
 
     /// Each piece of a compiled function's code.
@@ -144,11 +162,9 @@ impl Index {
 
     /// The variable that begins at this address.
     pub fn static_at(&self, address: u64) -> Option<Entry<'_>> {
-        let first = self.statics.partition_point(|(start, _)| *start < address);
+        let mut all = self.statics[self.static_starts.at(address)].iter().filter_map(|(_, die)| self.tree.entry(*die));
         // An empty object shares its address with the next one.
-        let all = self.statics[first..].iter().take_while(|(start, _)| *start == address);
         let is_empty = |entry: &Entry| entry.type_entry().is_some_and(|it| it.number(dw::DW_AT_byte_size) == Some(0));
-        let mut all = all.filter_map(|(_, die)| self.tree.entry(*die));
         all.clone().find(|entry| !is_empty(entry)).or_else(|| all.next())
     }
 

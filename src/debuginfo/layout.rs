@@ -65,6 +65,9 @@ impl Walk<'_> {
         };
         let mut members = record.members.iter().peekable();
         while let Some(member) = members.next() {
+            if !record.is_union && at.offset.saturating_add(member.offset) >= self.range.end {
+                break;
+            }
             let mut end = member.offset + member.size;
             if member.bits.is_none() {
                 if self.overlaps(inside(member.offset).offset, member.size) {

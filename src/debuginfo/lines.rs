@@ -23,8 +23,8 @@ pub struct Lines {
     /// Both by unit.
     programs: Cache<LineProgram>,
     tables: Cache<LineTable>,
-    /// Paths by their pieces, each of which ends in a zero. Most units name the same headers.
-    paths: RefCell<FxHashMap<Vec<u8>, Rc<str>>>,
+    /// Paths by the offsets of their pieces in `.debug_line_str`, as most units name the same headers.
+    paths: RefCell<FxHashMap<[usize; 3], Option<Rc<str>>>>,
 }
 
 impl Default for Lines {
@@ -118,19 +118,23 @@ impl Tree {
     /// The path of the file with this number in a unit.
     pub fn path(&self, unit: &Unit, number: u32) -> Option<Rc<str>> {
         let program = self.line_program(unit)?;
-        let file = program.header().file(number.into())?;
-        let string = |value| self.own.dwarf.attr_string(&unit.raw, value).ok();
-        // Directory 0 is the compilation's own.
-        let directory = file.directory(program.header()).filter(|_| file.directory_index() != 0).and_then(string);
-        let pieces = [unit.raw.comp_dir.clone(), directory, Some(string(file.path_name())?)];
-        let pieces = || pieces.iter().flatten().map(Bytes::bytes);
-        let mut key = Vec::with_capacity(pieces().map(|piece| piece.len() + 1).sum());
-        pieces().for_each(|piece| [piece, &[0]].iter().for_each(|bytes| key.extend_from_slice(bytes)));
+        let (header, file) = (program.header(), program.header().file(number.into())?);
         let join = || {
-            let path: PathBuf = pieces().map(|piece| String::from_utf8_lossy(piece).into_owned()).collect();
-            path.components().collect::<PathBuf>().to_string_lossy().into()
+            let string = |value| self.own.dwarf.attr_string(&unit.raw, value).ok();
+            // Directory 0 is the compilation's own.
+            let directory = file.directory(header).filter(|_| file.directory_index() != 0).and_then(string);
+            let pieces = [unit.raw.comp_dir.clone(), directory, Some(string(file.path_name())?)];
+            let path: PathBuf =
+                pieces.iter().flatten().map(|it| String::from_utf8_lossy(it.bytes()).into_owned()).collect();
+            Some(path.components().collect::<PathBuf>().to_string_lossy().into())
         };
-        Some(self.lines.paths.borrow_mut().entry(key).or_insert_with(join).clone())
+        use gimli::AttributeValue::DebugLineStrRef as Shared;
+        match (header.directory(0), file.directory(header), file.path_name()) {
+            (Some(Shared(root)), Some(Shared(directory)), Shared(name)) if file.directory_index() != 0 => {
+                self.lines.paths.borrow_mut().entry([root.0, directory.0, name.0]).or_insert_with(join).clone()
+            }
+            _ => join(),
+        }
     }
 }
 

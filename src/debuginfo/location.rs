@@ -78,15 +78,18 @@ impl Placement {
     }
 }
 
-/// Reads a location attribute, leaving out what has no simple shape.
-pub fn placements(entry: &Entry, name: gimli::DwAt) -> Vec<Placement> {
+/// Reads a location attribute, leaving out what has no simple shape. With an address `at`, only the first placements
+/// of a list are read, and those that hold there.
+pub fn placements(entry: &Entry, name: gimli::DwAt, at: Option<u64>) -> Vec<Placement> {
     let mut found = Vec::new();
     let Some(attribute) = entry.attribute(name) else { return found };
     if let Some(expression) = attribute.exprloc_value() {
         read_pieces(entry, expression.0, None, &mut found);
     } else if let Some(mut list) = entry.unit.part.locations(&entry.unit.raw, attribute.value()) {
         for item in std::iter::from_fn(|| list.next().ok()?).take(MAX_LIST) {
-            if let Some(code) = non_empty(item.range) {
+            if let Some(code) =
+                non_empty(item.range).filter(|code| found.is_empty() || at.is_none_or(|at| code.contains(&at)))
+            {
                 read_pieces(entry, item.data.0, Some(code), &mut found);
             }
         }
@@ -103,7 +106,7 @@ pub fn fixed_address(entry: &Entry) -> Option<(Origin, u64)> {
         Operation::FrameOffset { .. } | Operation::Register { .. } | Operation::RegisterOffset { .. } => return None,
         _ => 0,
     };
-    match placements(entry, dw::DW_AT_location)[..] {
+    match placements(entry, dw::DW_AT_location, None)[..] {
         [
             Placement {
                 piece: None, location: Location::Memory(Expression { origin, offset, after_load: None }), ..

@@ -9,11 +9,11 @@ use std::hash::BuildHasher;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::elf::{ElfFile, Section};
+use super::sketch::{self, Sketch};
 use super::{File, FileId, Pc, Program, ReadMemory};
 use crate::address::{PAGE_SIZE, Virt};
 
-/// Code is compared in aligned chunks of this size, which never cross a page.
-const CHUNK: u64 = 64;
+const CHUNK: u64 = sketch::CHUNK as u64;
 /// A chunk matches although one byte in this many differs, as kernels patch their own code.
 const BYTES_PER_PATCH: usize = 4;
 /// A chunk with fewer distinct bytes is padding, which any file has.
@@ -146,11 +146,18 @@ impl File {
             into.copy_from_slice(&chunk[(at.0 - start) as usize..][..into.len()]);
             true
         };
-        let page = u64::from(PAGE_SIZE);
+        let (page, sketch) = (u64::from(PAGE_SIZE), Sketch::of(&chunk));
         let candidates = self.elf.code().flat_map(|section| {
-            let first = address.0.wrapping_sub(section.range.start) % page;
-            let size = section.data.as_ref().map_or(0, |data| data.bytes().len() as u64);
-            (first..size).step_by(page as usize).map(move |offset| (section, section.range.start.wrapping_add(offset)))
+            let [first, first_chunk] = [address.0, start].map(|it| it.wrapping_sub(section.range.start) % page);
+            let bytes = section.data.as_ref().map_or(&[][..], |data| data.bytes());
+            let column = section.sketches.get_or_init(Box::default).column(bytes, first_chunk as usize);
+            // The chunk around the first place may begin before the section.
+            let skipped = usize::from(first < first_chunk);
+            let may_match =
+                move |index: usize| column.get(index.wrapping_sub(skipped)).is_none_or(|it| !it.is_far_from(sketch));
+            let offsets =
+                (first..bytes.len() as u64).step_by(page as usize).enumerate().filter(move |it| may_match(it.0));
+            offsets.map(move |(_, offset)| (section, section.range.start.wrapping_add(offset)))
         });
         let alike = candidates.filter(|&(section, linked)| {
             linked != address.0

@@ -28,8 +28,10 @@ mod rust;
 #[cfg(test)]
 pub mod sample;
 mod scope;
+mod sketch;
 mod source;
 mod split;
+mod starts;
 mod statics;
 mod stored;
 mod survey;
@@ -155,6 +157,9 @@ struct File {
     /// The checker asks for the same few symbols at every switch of threads.
     described: RefCell<FxHashMap<Range<u64>, Symbol>>,
     statics: RefCell<FxHashMap<Range<u64>, Option<statics::Static>>>,
+    /// The type of the object at each start, and that with which a unit declares it. They save opening its unit again.
+    global_types: RefCell<FxHashMap<u64, Option<TypeId>>>,
+    declared_scalars: RefCell<FxHashMap<(u32, u64), Option<TypeId>>>,
 }
 
 impl File {
@@ -170,6 +175,8 @@ impl File {
             by_name: OnceCell::new(),
             described: RefCell::default(),
             statics: RefCell::default(),
+            global_types: RefCell::default(),
+            declared_scalars: RefCell::default(),
         }
     }
 
@@ -189,7 +196,6 @@ type Definitions = Rc<[TypeId]>;
 pub struct Program {
     files: Vec<File>,
     types: RefCell<TypeTable>,
-    read_types: RefCell<FxHashMap<(FileId, tree::Die, Reach), TypeId>>,
     completions: RefCell<FxHashMap<(TypeId, UnitId), TypeId>>,
     relations: RefCell<FxHashMap<(TypeId, TypeId), bool>>,
     /// The records of each name in a file.
@@ -227,7 +233,6 @@ impl Program {
             if elf.lacks_code() {
                 elf.adopt_contents(&file.elf);
                 *file = File::new(name, elf);
-                self.read_types.get_mut().clear();
                 self.definitions.get_mut().clear();
                 self.wrappers.get_mut().clear();
             } else {
@@ -347,7 +352,7 @@ impl Program {
     }
 
     pub fn size_of(&self, ty: TypeId) -> u32 {
-        self.types.borrow().get(ty).size
+        self.types.borrow().size_of(ty)
     }
 
     pub fn is_trivially_copyable(&self, ty: TypeId) -> bool {
@@ -355,7 +360,7 @@ impl Program {
     }
 
     pub fn scalar_kind(&self, ty: TypeId) -> Option<ScalarKind> {
-        self.types.borrow().get(ty).scalar_kind()
+        self.types.borrow().scalar_kind(ty)
     }
 
     pub fn enumerators(&self, ty: TypeId) -> Vec<(String, i64)> {

@@ -108,7 +108,7 @@ impl Program {
 
     pub fn statement_at(&self, pc: Pc) -> Option<Statement> {
         let ((unit, span), address) = (self.span_at(pc)?, self.link_address(pc));
-        let scope = Scope { file: unit.file, die: self.file(unit.file).index().functions_at(address).next()?.die };
+        let scope = Scope { file: unit.file, die: self.file(unit.file).index().claims(address).next()? };
         self.source_of(unit, address)?.statement(&span, &|name| self.type_in(scope, name).is_some())
     }
 

@@ -51,15 +51,15 @@ pub fn survey(unit: &Unit, entries: &Entries) -> Result<(Vec<Definition>, Holder
             continue;
         };
         count += 1;
-        let definition = may_define(head.tag).then_some(survey.definitions.len());
+        let definition = may_define(head.form.tag).then_some(survey.definitions.len());
         if definition.is_some() {
             survey.definitions.push(Definition { offset, descendants: 0 });
         }
-        let is_plain = head.tag == dw::DW_TAG_variable && unit.language == Language::C;
-        if survey.open.len() > 1 && (definition.is_some() && !is_plain || head.tag == dw::DW_TAG_namespace) {
+        let is_plain = head.form.tag == dw::DW_TAG_variable && unit.language == Language::C;
+        if survey.open.len() > 1 && (definition.is_some() && !is_plain || head.form.tag == dw::DW_TAG_namespace) {
             survey.hold();
         }
-        if head.has_children {
+        if head.form.has_children {
             survey.open.push(Parent { offset, count, definition, holder: None });
             if survey.open.len() > MAX_NESTING {
                 return Err(format!("its entries nest more than {MAX_NESTING} deep"));

@@ -82,7 +82,7 @@ impl Program {
         let describe = |address: u64| {
             let section = source.elf.section_at(address).filter(|section| section.data.is_some())?;
             let entry = source.index().static_at(address)?;
-            let ty = TypeReader::new(self, file).type_of(&entry);
+            let ty = self.global_type(file, address)?;
             let symbol = Symbol {
                 name: names::qualified(&entry)?,
                 file,
@@ -98,18 +98,13 @@ impl Program {
 
     /// The link address in a file that has these lower bits.
     pub fn widened(&self, file: FileId, low: u32) -> u64 {
-        let sections =
-            self.file(file).elf.sections.iter().filter(|it| it.is_loaded() && it.range.start > u32::MAX.into());
-        let mut candidates =
-            sections.map(|it| (it, it.range.start.wrapping_add(low.wrapping_sub(it.range.start as u32).into())));
-        candidates.find(|(section, address)| section.range.contains(address)).map_or(low.into(), |it| it.1)
+        self.file(file).elf.widened(low)
     }
 
     /// The start and the type of the object that covers a link address.
     pub fn global_at(&self, file: FileId, address: u64) -> Option<(u64, TypeId)> {
         let source = self.file(file);
-        let statics = &source.index().statics;
-        let defined = statics[..statics.partition_point(|(start, _)| *start <= address)].last().map(|it| it.0);
+        let defined = source.index().static_starts.nearest(address);
         let declared = || source.elf.symbol_at(address).filter(|it| !it.is_function).map(|it| it.range.start);
         let covering = |start: u64| {
             let ty = self.global_type(file, start)?;
@@ -120,6 +115,11 @@ impl Program {
 
     /// The scalar type with which a unit declares a global of another unit. It may differ from the definition's.
     pub fn scalar_declared_in(&self, unit: UnitId, start: u64) -> Option<TypeId> {
+        let mut known = self.file(unit.file).declared_scalars.borrow_mut();
+        *known.entry((unit.index, start)).or_insert_with(|| self.read_declared_scalar(unit, start))
+    }
+
+    fn read_declared_scalar(&self, unit: UnitId, start: u64) -> Option<TypeId> {
         let index = self.file(unit.file).index();
         // A member's name is not that of its symbol.
         let is_plain =
@@ -134,6 +134,10 @@ impl Program {
 
     /// The type from the object's definition or, for one that assembly defines, from a declaration.
     fn global_type(&self, file: FileId, start: u64) -> Option<TypeId> {
+        *self.file(file).global_types.borrow_mut().entry(start).or_insert_with(|| self.read_global_type(file, start))
+    }
+
+    fn read_global_type(&self, file: FileId, start: u64) -> Option<TypeId> {
         let (source, reader) = (self.file(file), TypeReader::new(self, file));
         if let Some(definition) = source.index().static_at(start) {
             return Some(reader.type_of(&definition));

@@ -52,17 +52,18 @@ impl<'a> TypeReader<'a> {
     }
 
     pub fn read(self, entry: &Entry, reach: Reach) -> TypeId {
-        let key = (self.file, entry.die, reach);
-        if let Some(known) = self.program.read_types.borrow().get(&key) {
+        // No unit reaches 2 GiB.
+        let key = entry.die.offset << 1 | reach as u32;
+        if let Some(known) = entry.unit.types.borrow().get(&key) {
             return *known;
         }
         if self.depth > MAX_ENTRY_DEPTH {
             return TypeId::OPAQUE;
         }
         // Only damaged DWARF leads back here.
-        self.program.read_types.borrow_mut().insert(key, TypeId::OPAQUE);
+        entry.unit.types.borrow_mut().insert(key, TypeId::OPAQUE);
         let id = Self { depth: self.depth + 1, ..self }.convert(entry, reach);
-        self.program.read_types.borrow_mut().insert(key, id);
+        entry.unit.types.borrow_mut().insert(key, id);
         id
     }
 

@@ -106,9 +106,16 @@ impl TypeId {
     pub const DOUBLE: Self = Self(5);
 }
 
+/// A type with what is asked most often, and with how deep it nests.
+struct Listed {
+    ty: Rc<Type>,
+    size: u32,
+    scalar_kind: Option<ScalarKind>,
+    depth: u8,
+}
+
 pub struct TypeTable {
-    /// Each type with how deep it nests.
-    types: Vec<(Rc<Type>, u8)>,
+    types: Vec<Listed>,
     ids: FxHashMap<Rc<Type>, TypeId>,
     /// The names that typedefs give to anonymous types.
     aliases: FxHashMap<TypeId, String>,
@@ -151,19 +158,27 @@ impl Default for TypeTable {
 
 impl TypeTable {
     pub fn get(&self, id: TypeId) -> &Rc<Type> {
-        &self.types[id.0 as usize].0
+        &self.types[id.0 as usize].ty
+    }
+
+    pub fn size_of(&self, id: TypeId) -> u32 {
+        self.types[id.0 as usize].size
+    }
+
+    pub fn scalar_kind(&self, id: TypeId) -> Option<ScalarKind> {
+        self.types[id.0 as usize].scalar_kind
     }
 
     pub fn intern(&mut self, ty: Type) -> TypeId {
         if let Some(id) = self.ids.get(&ty) {
             return *id;
         }
-        let depth = ty.components().iter().map(|id| self.types[id.0 as usize].1 + 1).max().unwrap_or(0);
+        let depth = ty.components().iter().map(|id| self.types[id.0 as usize].depth + 1).max().unwrap_or(0);
         if depth > MAX_TYPE_DEPTH {
             return TypeId::OPAQUE;
         }
         let (id, ty) = (TypeId(self.types.len() as u32), Rc::new(ty));
-        self.types.push((ty.clone(), depth));
+        self.types.push(Listed { ty: ty.clone(), size: ty.size, scalar_kind: ty.scalar_kind(), depth });
         self.ids.insert(ty, id);
         id
     }

@@ -1,11 +1,13 @@
 //! What stays in memory of one unit of DWARF: what its first entry says, and the outline of its scopes.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
 use gimli::{AttributeValue, Section, SectionId, constants as dw};
+use rustc_hash::FxHashMap;
 
+use super::TypeId;
 use super::bytes::{Bytes, Slice, bytes_of};
 use super::entries::{Entries, Head};
 use super::part::Part;
@@ -60,6 +62,8 @@ pub struct Unit {
     pub producer: Producer,
     pub holders: Holders,
     pub is_damaged: bool,
+    /// The types that have been read, by the keys of their entries.
+    pub types: RefCell<FxHashMap<u32, TypeId>>,
     /// Whether any of its source files is at hand.
     pub has_source: OnceCell<bool>,
 }
@@ -115,18 +119,19 @@ impl Unit {
             raw: bare(&header, part.dwarf.file_type),
             lines: None,
             split_name: None,
-            is_partial: root.tag == dw::DW_TAG_partial_unit,
+            is_partial: root.form.tag == dw::DW_TAG_partial_unit,
             language: Language::Scoped,
             producer: Producer::of(""),
             holders: Holders::default(),
             is_damaged: false,
+            types: RefCell::default(),
             has_source: OnceCell::new(),
         };
-        unit.read_root(&entries, root).map_err(|error| error.to_string())?;
+        unit.read_root(&entries, &root).map_err(|error| error.to_string())?;
         Ok(unit)
     }
 
-    fn read_root(&mut self, entries: &Entries, root: Head) -> gimli::Result<()> {
+    fn read_root(&mut self, entries: &Entries, root: &Head) -> gimli::Result<()> {
         let value = |name| entries.attribute(root, name).map(|it| it.value());
         let numbers = [
             dw::DW_AT_str_offsets_base,

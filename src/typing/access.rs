@@ -155,7 +155,7 @@ impl Meanings<'_> {
             && point
                 .operands
                 .address
-                .is_some_and(|it| self.is_slot(it) && self.variables_at(point.origins, it).next().is_none());
+                .is_some_and(|it| self.is_slot(it) && self.variables_at(&point.origins, it).next().is_none());
         let through = meaning.pointers.iter().filter_map(|pointer| match pointer.base {
             Base::Object(_) if is_argument => None,
             Base::Stack(base) => self

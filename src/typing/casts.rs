@@ -38,7 +38,7 @@ impl Meanings<'_> {
         }
         if BYTE_ROUTINES.contains(&name.strip_prefix("builtin_").unwrap_or(name)) {
             // The routine's own spills and counters are not what it copies.
-            let mut variables = self.variables_at(self.flow.points[index].origins, address);
+            let mut variables = self.variables_at(&self.flow.points[index].origins, address);
             return !self.is_slot(address) || variables.any(|(home, _)| home.variable.call != call);
         }
         let own = self.hints(address, index).filter(|hint| hint.evidence == Evidence::Variable(call));

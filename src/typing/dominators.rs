@@ -1,7 +1,5 @@
 //! Orders and dominators of a directed graph, by the iteration of Cooper, Harvey and Kennedy.
 
-use std::ops::Range;
-
 use super::graph::Edges;
 
 const UNREACHED: usize = usize::MAX;
@@ -31,9 +29,24 @@ pub fn reverse_postorder(successors: &[Edges], starts: impl Iterator<Item = usiz
     (order, roots)
 }
 
+/// A node and those that it dominates, as a run of preorder numbers.
+#[derive(Clone, Copy, Debug)]
+pub struct Subtree {
+    first: u32,
+    len: u32,
+}
+
+impl Subtree {
+    /// Of a node that no start reaches.
+    const NONE: Self = Self { first: u32::MAX, len: 0 };
+
+    pub fn dominates(self, inner: Self) -> bool {
+        inner.first.wrapping_sub(self.first) < self.len
+    }
+}
+
 pub struct Dominators {
-    /// Each node's subtree as a range of preorder numbers; empty if no start reaches the node.
-    subtrees: Vec<Range<usize>>,
+    subtrees: Vec<Subtree>,
 }
 
 impl Dominators {
@@ -64,18 +77,18 @@ impl Dominators {
             sizes[parents[index]] += sizes[index];
         }
         let mut next_free = vec![1; order.len()];
-        let mut subtrees = vec![0..0; top];
+        let mut subtrees = vec![Subtree::NONE; top];
         for (index, &node) in order.iter().enumerate().skip(1) {
             let first = next_free[parents[index]];
             next_free[parents[index]] += sizes[index];
             next_free[index] = first + 1;
-            subtrees[node] = first..first + sizes[index];
+            subtrees[node] = Subtree { first, len: sizes[index] };
         }
         Self { subtrees }
     }
 
-    pub fn dominates(&self, outer: usize, inner: usize) -> bool {
-        !self.subtrees[inner].is_empty() && self.subtrees[outer].contains(&self.subtrees[inner].start)
+    pub fn subtree(&self, node: usize) -> Subtree {
+        self.subtrees[node]
     }
 }
 
@@ -99,7 +112,8 @@ mod tests {
         let successors = edges(&[&[1], &[2, 3], &[4], &[4], &[1], &[4]]);
         let predecessors = edges(&[&[], &[0, 4], &[1], &[1], &[2, 3, 5], &[]]);
         let tree = Dominators::new(&successors, &predecessors, vec![0]);
-        let dominators_of = |node| (0..6).filter(|outer| tree.dominates(*outer, node)).collect::<Vec<_>>();
+        let dominators_of =
+            |node| (0..6).filter(|outer| tree.subtree(*outer).dominates(tree.subtree(node))).collect::<Vec<_>>();
         assert_eq!(dominators_of(4), [0, 1, 4]);
         assert_eq!(dominators_of(3), [0, 1, 3]);
         assert!(dominators_of(5).is_empty());

@@ -219,15 +219,15 @@ impl Fitter<'_> {
     pub fn through_pointer(&self, target: TypeId, offset: &Offset, may_roam: bool) -> Option<Fit> {
         let size = self.program.size_of(target);
         let is_own = |stride: &u32| size > 0 && stride.is_multiple_of(size);
-        let inner_strides: SmallVec<[u32; 3]> = offset.strides.iter().copied().filter(|it| !is_own(it)).collect();
+        let inner_strides = offset.strides.only(|it| !is_own(&it));
         if self.program.scalar_kind(target).is_some() {
             return self.through_scalar_pointer(target, offset, may_roam).filter(|_| inner_strides.is_empty());
         }
         let is_extensible =
             matches!(&self.program.get(target).kind, Kind::Record(it) if self.program.flexible_member(it).is_some());
         let walks = inner_strides.len() < offset.strides.len() && !is_extensible;
-        let inner_strides = if walks { inner_strides } else { offset.strides.clone() };
-        let inner = Offset { strides: inner_strides, ..offset.clone() };
+        let inner_strides = if walks { inner_strides } else { offset.strides };
+        let inner = Offset { strides: inner_strides, ..*offset };
         // Past a small header, an array of something else may follow with the header's stride.
         let reach = if size > LARGEST_SMALL_HEADER { UNROLLED_ELEMENTS } else { 1 };
         let (constant, size) = (i64::from(offset.constant), i64::from(size));

@@ -142,7 +142,12 @@ impl Solver<'_> {
             }
             Some(if agree { first } else { symbols.define(Birth::Block(block, cell), Definition::Merge(block, cell)) })
         };
-        let registers = std::array::from_fn(|number| merged(Cell::Register(number)).unwrap_or(Value::constant(0)));
+        let mut registers = states[0].registers;
+        for (number, value) in registers.iter_mut().enumerate() {
+            if heads_loop || states[1..].iter().any(|state| state.registers[number] != *value) {
+                *value = merged(Cell::Register(number)).unwrap_or(Value::constant(0));
+            }
+        }
         let others = states[1..].iter().flat_map(|state| &state.slots).filter(|slot| is_argument(slot.0));
         let mut addresses: Vec<_> = states[0].slots.iter().chain(others).map(|slot| slot.0).collect();
         addresses.sort();
@@ -194,7 +199,7 @@ impl Solver<'_> {
             let mut state = state?;
             for index in block.instructions.clone() {
                 let (origins, esp) = (self.machine.origins(&state, index), state.registers[ESP]);
-                collector.before(index, index == block.instructions.start, &state, &mut self.machine);
+                collector.before(index, index == block.instructions.start, &origins, &state, &mut self.machine);
                 let operands = self.machine.run(index, &mut state);
                 let returns_astray = graph.instructions[index].mnemonic() == Mnemonic::Ret
                     && esp.above(Value::of(Symbol::ARGUMENTS)).is_some_and(|offset| offset < -self.function.word());
@@ -208,7 +213,7 @@ impl Solver<'_> {
         }
         let symbols = self.machine.symbols;
         let mut order: Vec<_> = symbols.all().collect();
-        order.sort_by_key(|symbol| match symbols.definition(*symbol) {
+        order.sort_by_cached_key(|symbol| match symbols.definition(*symbol) {
             Definition::Merge(block, _) => Some((graph.place_of(graph.blocks[block].instructions.start), false)),
             Definition::Load(index)
             | Definition::Call(index)

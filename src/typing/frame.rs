@@ -14,7 +14,7 @@ pub struct Home<'a> {
 }
 
 impl Home<'_> {
-    pub fn address_at(&self, origins: Origins) -> Option<Value> {
+    pub fn address_at(&self, origins: &Origins) -> Option<Value> {
         origins.address(self.address)
     }
 
@@ -106,7 +106,7 @@ impl<'a> Frame<'a> {
     }
 
     /// The variables that cover a stack address, in scope or not, with the address's offset in each.
-    pub fn homes_at(&self, origins: Origins, address: Value) -> impl Iterator<Item = (&Home<'a>, u32)> {
+    pub fn homes_at(&self, origins: &Origins, address: Value) -> impl Iterator<Item = (&Home<'a>, u32)> {
         self.homes.iter().filter_map(move |home| {
             let offset = address.above(origins.address(home.address)?)? as u32;
             (offset < home.size).then_some((home, offset))

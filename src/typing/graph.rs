@@ -6,7 +6,7 @@ use iced_x86::{CodeSize, FlowControl, Instruction, Mnemonic, OpKind, Register};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
-use super::dominators::{Dominators, reverse_postorder};
+use super::dominators::{Dominators, Subtree, reverse_postorder};
 use super::routine::{Routines, is_esp};
 
 /// How far before an indirect jump its table's address is looked for. Unoptimised code needs five.
@@ -20,6 +20,21 @@ pub type Edges = SmallVec<[usize; 2]>;
 pub struct Block {
     pub instructions: Range<usize>,
     pub predecessors: Edges,
+}
+
+/// Where a block stands among the dominators and the post-dominators.
+#[derive(Clone, Copy, Debug)]
+pub struct Standing {
+    before: Subtree,
+    after: Subtree,
+}
+
+impl Standing {
+    /// Whether every run through this block also passes the other, before or after.
+    pub fn always_passes(self, other: Self) -> bool {
+        // Each block has a root that reaches it, so it dominates itself.
+        other.before.dominates(self.before) | other.after.dominates(self.after)
+    }
 }
 
 pub struct Graph {
@@ -42,12 +57,14 @@ impl Graph {
         let targets = targets(&instructions, routines);
         let mut leads = vec![false; instructions.len()];
         (leads[0], leads[entry]) = (true, true);
-        for (index, targets) in targets.iter().enumerate().filter(|(index, targets)| targets[..] != [index + 1]) {
+        for (index, targets) in
+            targets.iter().enumerate().filter(|(index, targets)| !matches!(targets[..], [next] if next == index + 1))
+        {
             for leader in targets.iter().copied().chain([index + 1]).filter(|it| *it < instructions.len()) {
                 leads[leader] = true;
             }
         }
-        let (mut blocks, mut block_of) = (Vec::<Block>::new(), Vec::new());
+        let (mut blocks, mut block_of) = (Vec::<Block>::new(), Vec::with_capacity(leads.len()));
         for (index, leads) in leads.into_iter().enumerate() {
             if leads {
                 blocks.push(Block { instructions: index..index, predecessors: Edges::new() });
@@ -104,8 +121,12 @@ impl Graph {
 
     /// Whether every run through the instruction `site` also passes `other`, before or after.
     pub fn always_passes(&self, site: usize, other: usize) -> bool {
-        let (site, other) = (self.block_of[site], self.block_of[other]);
-        site == other || self.dominators.dominates(other, site) || self.post_dominators.dominates(other, site)
+        self.standing(site).always_passes(self.standing(other))
+    }
+
+    pub fn standing(&self, instruction: usize) -> Standing {
+        let block = self.block_of[instruction];
+        Standing { before: self.dominators.subtree(block), after: self.post_dominators.subtree(block) }
     }
 
     /// The code around an instruction up to the nearest calls and branches, within which compilers reorder freely.

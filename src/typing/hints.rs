@@ -9,7 +9,8 @@ use rustc_hash::FxHashMap;
 
 use super::Function;
 use super::flow::Point;
-use super::frame::{parameter_cell, travels_in_memory};
+use super::frame::{Origins, parameter_cell, travels_in_memory};
+use super::graph::Standing;
 use super::pointer::LOWEST_ADDRESS;
 use super::transfer::Interpreter;
 use super::value::{Birth, Cell, Definition, EAX, EDI, ESP, State, Symbol, Symbols, Value, is_argument};
@@ -31,6 +32,8 @@ pub struct Hint {
     pub evidence: Evidence,
     /// The instructions of one block before which this is known.
     pub span: Range<usize>,
+    /// That of the block.
+    pub standing: Standing,
 }
 
 /// By symbol and scale.
@@ -81,12 +84,19 @@ impl<'a> HintCollector<'a> {
     }
 
     /// Call it for each instruction in the order of addresses, with the state before it.
-    pub fn before(&mut self, index: usize, starts_block: bool, state: &State, machine: &mut Interpreter) {
+    pub fn before(
+        &mut self,
+        index: usize,
+        starts_block: bool,
+        origins: &Origins,
+        state: &State,
+        machine: &mut Interpreter,
+    ) {
         while let Some(next) = self.waiting.pop_if(|it| it.span.start <= index) {
             self.active.push(next);
         }
         self.active.retain(|it| it.span.end > index);
-        let origins = machine.origins(state, index);
+        let standing = self.function.graph.standing(index);
         for described in &mut self.active {
             let is_stale = described.in_fixed_slot
                 && origins.address(described.value).is_some_and(|slot| is_argument(slot) && state.slot(slot).is_some());
@@ -99,7 +109,13 @@ impl<'a> HintCollector<'a> {
                     return (value, place);
                 }
                 let evidence = Evidence::Variable(described.call);
-                hints.push(Hint { target: described.target, offset: value.offset, evidence, span: index..index + 1 });
+                hints.push(Hint {
+                    target: described.target,
+                    offset: value.offset,
+                    evidence,
+                    span: index..index + 1,
+                    standing,
+                });
                 (value, hints.len() - 1)
             });
         }
@@ -152,7 +168,7 @@ impl<'a> HintCollector<'a> {
         let Some(address) = point.operands.address.filter(|it| symbols.is_on_stack(*it)) else { return };
         let pc = function.graph.instructions[index].ip();
         for (home, offset) in
-            function.frame.homes_at(point.origins, address).filter(|(home, _)| home.is_fixed && home.in_scope(pc))
+            function.frame.homes_at(&point.origins, address).filter(|(home, _)| home.is_fixed && home.in_scope(pc))
         {
             // A slice of Rust's is a record of a pointer and a length, under the name of a reference or a pointer.
             let ty = match &*function.program.get(home.variable.ty) {
@@ -169,7 +185,8 @@ impl<'a> HintCollector<'a> {
         if let (Some(value), Some(target)) =
             (value.map(|it| symbols.resolve(it)).filter(|it| may_be_address(*it)), target)
         {
-            let hint = Hint { target, offset: value.offset, evidence: Evidence::Use, span: index..index + 1 };
+            let standing = self.function.graph.standing(index);
+            let hint = Hint { target, offset: value.offset, evidence: Evidence::Use, span: index..index + 1, standing };
             self.hints.entry((value.symbol, value.scale)).or_default().push(hint);
         }
     }

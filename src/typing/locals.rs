@@ -48,7 +48,7 @@ impl Meanings<'_> {
     }
 
     /// The variables that live at a stack address, in scope or not, and are not merely spilled there.
-    pub fn variables_at(&self, origins: Origins, address: Value) -> impl Iterator<Item = (&Home<'_>, u32)> {
+    pub fn variables_at(&self, origins: &Origins, address: Value) -> impl Iterator<Item = (&Home<'_>, u32)> {
         let is_taken = move |offset: u32| self.flow.escaped.contains(&address.plus((offset as i32).wrapping_neg()));
         self.function.frame.homes_at(origins, address).filter(move |(home, offset)| home.is_fixed || is_taken(*offset))
     }
@@ -63,7 +63,7 @@ impl Meanings<'_> {
             home.in_scope(pc)
                 || home.variable.scope.iter().any(|code| code.start < nearby.end && nearby.start < code.end)
         };
-        let homes = self.variables_at(self.flow.points[index].origins, address).filter(|(home, _)| is_near(home));
+        let homes = self.variables_at(&self.flow.points[index].origins, address).filter(|(home, _)| is_near(home));
         let fits = homes.map(|(home, offset)| Some((home, fitter.in_object(home.variable.ty, offset, strides)?)));
         let fits: Vec<_> = fits.collect::<Option<_>>()?;
         let chosen = fits.iter().find(|(home, _)| home.in_scope(pc))?;

@@ -28,18 +28,23 @@ impl<'a> Meanings<'a> {
     pub fn solve(function: &'a Function<'a>, flow: &'a Flow, routines: &mut Routines) -> Self {
         let written = Written::of(function, |index| flow.points[index].operands.address.is_some());
         let mut meanings = Self { function, flow, written, derived: flow.symbols.all().map(|_| None).collect() };
-        if (0..MAX_PASSES).all(|_| meanings.pass(routines, true)) {
+        let mut changes = vec![0; meanings.derived.len()];
+        if (0..MAX_PASSES).all(|pass| meanings.pass(routines, pass, &mut changes, true)) {
             // No fixed point: start again, and let no type through a merge.
             meanings.derived.fill(None);
-            meanings.pass(routines, false);
+            meanings.pass(routines, 0, &mut changes, false);
         }
         meanings
     }
 
-    /// Returns whether anything changed.
-    fn pass(&mut self, routines: &mut Routines, through_merges: bool) -> bool {
-        let mut changed = false;
-        for &symbol in &self.flow.order {
+    /// Returns whether anything changed. `changes` has for each symbol the step, over all passes, that last changed it.
+    fn pass(&mut self, routines: &mut Routines, pass: usize, changes: &mut [usize], through_merges: bool) -> bool {
+        let (mut changed, steps) = (false, self.flow.order.len());
+        for (step, &symbol) in (pass * steps..).zip(&self.flow.order) {
+            let is_newer = |source: Value| changes[self.flow.symbols.resolve(source).symbol.index()] + steps >= step;
+            if pass > 0 && !self.rests_on(symbol, is_newer) {
+                continue;
+            }
             let meaning = match self.flow.merges.get(&symbol) {
                 _ if self.flow.symbols.is_on_stack(Value::of(symbol)) => {
                     Some(Meaning::pointing([Pointer { base: Base::Stack(symbol), ..Pointer::to(TypeId::VOID) }]))
@@ -47,10 +52,28 @@ impl<'a> Meanings<'a> {
                 Some(inputs) if through_merges => self.merge(inputs),
                 _ => self.derive(symbol, routines),
             };
-            changed |= self.derived[symbol.index()] != meaning;
-            self.derived[symbol.index()] = meaning;
+            if self.derived[symbol.index()] != meaning {
+                (self.derived[symbol.index()], changes[symbol.index()], changed) = (meaning, step, true);
+            }
         }
         changed
+    }
+
+    /// Whether any of the values that a symbol's meaning follows from passes a test.
+    fn rests_on(&self, symbol: Symbol, test: impl Fn(Value) -> bool) -> bool {
+        match self.flow.symbols.definition(symbol) {
+            Definition::Merge(..) => {
+                self.flow.merges.get(&symbol).is_some_and(|all| all.iter().any(|it| test(it.value)))
+            }
+            Definition::Load(index) => self.flow.points[index].operands.address.is_some_and(test),
+            Definition::Call(index) => self.flow.points[index].operands.target.is_some_and(test),
+            Definition::Sum(_, a, b) | Definition::Choice(_, a, b) => test(a) || test(b),
+            Definition::Unknown
+            | Definition::StackBase
+            | Definition::Entry(_)
+            | Definition::Masked(..)
+            | Definition::Same(_) => false,
+        }
     }
 
     fn derive(&self, symbol: Symbol, routines: &mut Routines) -> Option<Meaning> {
@@ -119,7 +142,7 @@ impl<'a> Meanings<'a> {
         // Where a loop over whole objects starts does not matter.
         let is_whole = |bytes: u32| size > 1 && bytes.is_multiple_of(size);
         let counts_objects = index.strides.iter().all(|it| is_whole(*it)) && is_whole(index.constant.unsigned_abs());
-        pointer.at(pointer.offset.clone().varying_as(index).plus(if counts_objects { 0 } else { index.constant }))
+        pointer.at(pointer.offset.varying_as(index).plus(if counts_objects { 0 } else { index.constant }))
     }
 
     /// What a value means at an instruction. None if the passes have not got there.
@@ -134,16 +157,15 @@ impl<'a> Meanings<'a> {
             let next = self.flow.symbols.resolve(input.value);
             input.closes_loop && next.symbol == value.symbol && next.offset != 0
         };
-        let is_induction = self.flow.merges.get(&value.symbol).is_some_and(|inputs| inputs.iter().any(advances));
+        let is_induction = || self.flow.merges.get(&value.symbol).is_some_and(|inputs| inputs.iter().any(advances));
+        let is_anchored = self.is_anchored(value);
         for hint in self.hints(value, index) {
             meaning.add(Pointer {
                 base: Base::Object(hint.target),
                 offset: Offset::fixed(hint.offset.wrapping_neg()),
                 is_weak: hint.evidence == Evidence::Use,
                 // `int *p = &s->count` says nothing of the other members of `*s`.
-                may_roam: hint.evidence != Evidence::Use
-                    && !self.is_anchored(value)
-                    && (hint.offset == 0 || is_induction),
+                may_roam: hint.evidence != Evidence::Use && !is_anchored && (hint.offset == 0 || is_induction()),
             });
         }
         if meaning.pointers.len() > MAX_POINTERS {
@@ -163,15 +185,16 @@ impl<'a> Meanings<'a> {
     /// not depend on may be about another cast of the same pointer.
     pub fn hints(&self, value: Value, index: usize) -> impl Iterator<Item = &Hint> {
         let value = self.flow.symbols.resolve(value);
-        let is_anchored = self.is_anchored(value);
+        let (is_anchored, standing) = (self.is_anchored(value), self.function.graph.standing(index));
         let all = self.flow.hints.get(&(value.symbol, value.scale));
         all.into_iter().flatten().filter(move |hint| {
-            let is_passed = || self.function.graph.always_passes(index, hint.span.start);
+            let is_passed = || standing.always_passes(hint.standing);
             if !is_anchored {
                 return is_passed();
             }
-            (value.offset.wrapping_sub(hint.offset) as u32) < self.function.program.size_of(hint.target).max(1)
-                && if hint.evidence == Evidence::Use { is_passed() } else { hint.span.contains(&index) }
+            let size = || self.function.program.size_of(hint.target).max(1);
+            (if hint.evidence == Evidence::Use { is_passed() } else { hint.span.contains(&index) })
+                && (value.offset.wrapping_sub(hint.offset) as u32) < size()
         })
     }
 }

@@ -21,7 +21,7 @@ impl Meanings<'_> {
         let (first_global, second_global) = (self.global_pointer(&a), self.global_pointer(&b));
         let are_numbers = first_global.is_none() && second_global.is_none();
         if a.is_null() || b.is_null() {
-            let either = a.number.clone().join(&b.number);
+            let either = a.number.join(&b.number);
             let other = if a.is_null() { b } else { a };
             // Nothing is accessed through a null pointer, but an index of 0 counts.
             return if are_numbers { Meaning { number: either, ..other } } else { other };
@@ -40,14 +40,14 @@ impl Meanings<'_> {
 
     fn global_pointer(&self, meaning: &Meaning) -> Option<Pointer> {
         let (ty, offset) = self.function.global_at(meaning.number.constant)?;
-        let offset = Offset { constant: offset as i32, ..meaning.number.clone() };
+        let offset = Offset { constant: offset as i32, ..meaning.number };
         Some(Pointer { offset, may_roam: false, ..Pointer::to(ty) })
     }
 
     fn join_pointers(&self, a: &Pointer, b: &Pointer, closes_loop: bool) -> Option<Pointer> {
-        let joined = Pointer { is_weak: a.is_weak || b.is_weak, may_roam: a.may_roam && b.may_roam, ..a.clone() };
+        let joined = Pointer { is_weak: a.is_weak || b.is_weak, may_roam: a.may_roam && b.may_roam, ..*a };
         if a.base == b.base && (closes_loop || a.offset.covers(&b.offset)) {
-            return Some(joined.at(a.offset.clone().join(&b.offset)));
+            return Some(joined.at(a.offset.join(&b.offset)));
         }
         // `&first->link` and `second` have a type in common.
         let inner = self.enclosing_objects(b);

@@ -40,10 +40,11 @@ mod written;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 
 use iced_x86::Instruction;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use crate::debuginfo::{FileId, Pc, Program, TypeId};
@@ -59,7 +60,7 @@ use routine::{Routine, Routines, looks_like_assembly};
 const MAX_WORK: usize = 1 << 28;
 
 /// What kind of place an access names, which decides whether a move through it can be a bytewise copy.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Role {
     /// A named scalar member, or a scalar with static storage.
     Field,
@@ -73,7 +74,7 @@ pub enum Role {
 }
 
 /// One scalar that an access covers, wholly or in part.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Part {
     /// The scalar's first byte, relative to the access. Negative for the upper half of a `long long`.
     pub offset: i32,
@@ -94,7 +95,7 @@ impl Part {
 }
 
 /// The type of one memory operand.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct AccessType {
     /// Empty if the type is unknown. Bytes that no part covers are padding, or unknown.
     pub parts: SmallVec<[Part; 1]>,
@@ -115,7 +116,7 @@ pub struct AccessType {
 }
 
 /// What an untyped move of more than a byte does, through a `void *` or a `char *`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Words {
     /// It copies if it lies in a loop, and else is a cast.
     MayBeCopied,
@@ -125,8 +126,8 @@ pub enum Words {
     Filled,
 }
 
-/// What the analysis knows of one instruction.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// What the analysis knows of one instruction. Most are like many others, with which they share it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Site {
     /// The memory operand. For `movs` it is the source, and for `push reg`, `pop reg` and `stos` the implicit one.
     pub access: AccessType,
@@ -154,10 +155,11 @@ pub struct Site {
     pub stores_to: Option<u64>,
 }
 
-/// The sites of one function that say more than that they are compiled, by link address.
 struct Analysed {
-    compiled: bool,
-    sites: Vec<(u64, Site)>,
+    /// The lower halves of the link addresses whose sites say more than `plain` does, ascending, and those sites.
+    addresses: Box<[u32]>,
+    sites: Box<[Rc<Site>]>,
+    plain: Rc<Site>,
     outline: Rc<Outline>,
     entry: u64,
     record_arguments: Vec<(u32, TypeId)>,
@@ -165,6 +167,8 @@ struct Analysed {
 
 /// The end of a range of code, and its function.
 type Covered = (u64, Rc<Analysed>);
+/// Code that belongs to one function alone.
+type Stretch = (FileId, Range<u64>, Rc<Analysed>);
 
 /// Analyses each function once, when its first instruction is asked for.
 pub struct Typing {
@@ -174,23 +178,40 @@ pub struct Typing {
     routines: RefCell<FxHashMap<FileId, Routines>>,
     /// Each range of code by its start.
     analysed: RefCell<BTreeMap<(FileId, u64), Covered>>,
+    /// The code around the address that was asked for last.
+    latest: RefCell<Option<Stretch>>,
+    distinct: RefCell<FxHashSet<Rc<Site>>>,
+    /// The site of an instruction in no function.
+    unknown: Rc<Site>,
 }
 
 impl Typing {
     /// `copy_routines` names the functions that copy or fill for their callers, besides those of the C library.
     pub fn new(program: Rc<Program>, copy_routines: Vec<String>) -> Self {
         let copy_routines = idioms::routines::Routines::new(program.clone(), copy_routines);
-        let (statements, routines, analysed) = Default::default();
-        Self { program, copy_routines, statements, routines, analysed }
+        let (statements, routines, analysed, latest, distinct, unknown) = Default::default();
+        Self { program, copy_routines, statements, routines, analysed, latest, distinct, unknown }
     }
 
-    pub fn site(&self, pc: Pc) -> Site {
+    pub fn site(&self, pc: Pc) -> Rc<Site> {
         let address = self.program.link_address(pc);
-        let Some(function) = pc.file.and_then(|file| self.function_at(file, address)) else { return Site::default() };
-        match function.sites.binary_search_by_key(&address, |(address, _)| *address) {
-            Ok(index) => function.sites[index].1.clone(),
-            Err(_) => Site { compiled: function.compiled, ..Site::default() },
-        }
+        let Some(function) = pc.file.and_then(|file| self.function_at(file, address)) else {
+            return self.unknown.clone();
+        };
+        function
+            .addresses
+            .binary_search(&(address as u32))
+            .map_or(&function.plain, |index| &function.sites[index])
+            .clone()
+    }
+
+    fn shared(&self, site: Site) -> Rc<Site> {
+        let mut distinct = self.distinct.borrow_mut();
+        distinct.get(&site).cloned().unwrap_or_else(|| {
+            let site = Rc::new(site);
+            distinct.insert(site.clone());
+            site
+        })
     }
 
     /// If a function starts at `pc`, the structures that it takes by value, with their offsets among its arguments.
@@ -201,35 +222,59 @@ impl Typing {
     }
 
     fn function_at(&self, file: FileId, address: u64) -> Option<Rc<Analysed>> {
-        let (mut analysed, mut routines) = (self.analysed.borrow_mut(), self.routines.borrow_mut());
-        let before = analysed.range((file, 0)..=(file, address)).next_back();
-        if let Some((_, (_, function))) = before.filter(|(_, (end, _))| address < *end) {
+        if let Some((_, _, function)) =
+            self.latest.borrow().as_ref().filter(|it| it.0 == file && it.1.contains(&address))
+        {
             return Some(function.clone());
         }
+        let analysed = self.analysed.borrow();
+        let before = analysed.range((file, 0)..=(file, address)).next_back();
+        let Some((&(_, start), (end, function))) = before.filter(|(_, (end, _))| address < *end) else {
+            drop(analysed);
+            self.latest.take();
+            return self.add_function(file, address);
+        };
+        let inner = analysed.range((file, address + 1)..(file, *end)).next();
+        self.latest.replace(Some((file, start..inner.map_or(*end, |(&(_, next), _)| next), function.clone())));
+        Some(function.clone())
+    }
+
+    fn add_function(&self, file: FileId, address: u64) -> Option<Rc<Analysed>> {
+        let (mut analysed, mut routines) = (self.analysed.borrow_mut(), self.routines.borrow_mut());
         let program = &self.program;
         let routines = routines.entry(file).or_insert_with(|| Routines::new(program.clone(), file));
-        let routine = routines.covering(address)?;
+        let routine = routines.around(address)?;
         let instructions = routines.decode(&routine.code, routine.word);
         // Where compiled code has DWARF, the rest is assembly or as good as that.
         let compiled =
             routine.signature.is_some() || !program.describes_functions(file) && !looks_like_assembly(&instructions);
-        let (sites, outline) =
-            compiled.then(|| analyse(program, routines, &routine, instructions)).flatten().unwrap_or_default();
+        let (mut sites, outline) =
+            compiled.then(|| analyse(self, routines, &routine, instructions)).flatten().unwrap_or_default();
         let record_arguments = frame::record_arguments(program, &routine);
-        let function =
-            Rc::new(Analysed { compiled, sites, outline: Rc::new(outline), entry: routine.entry, record_arguments });
+        sites.sort_by_key(|(address, _)| *address as u32);
+        let function = Rc::new(Analysed {
+            addresses: sites.iter().map(|(address, _)| *address as u32).collect(),
+            sites: sites.into_iter().map(|(_, site)| site).collect(),
+            plain: self.shared(Site { compiled, ..Site::default() }),
+            outline: Rc::new(outline),
+            entry: routine.entry,
+            record_arguments,
+        });
         analysed.extend(routine.code.iter().map(|code| ((file, code.start), (code.end, function.clone()))));
         Some(function)
     }
 }
 
+/// The sites that say more than that they are compiled, with their link addresses.
+type Sites = Vec<(u64, Rc<Site>)>;
+
 fn analyse(
-    program: &Program,
+    typing: &Typing,
     routines: &mut Routines,
     routine: &Routine,
     instructions: Vec<Instruction>,
-) -> Option<(Vec<(u64, Site)>, Outline)> {
-    let file = routines.file;
+) -> Option<(Sites, Outline)> {
+    let (program, file) = (&*typing.program, routines.file);
     let body = program.body(file, routine.entry).unwrap_or_default();
     if body.variables.len().saturating_mul(instructions.len()) > MAX_WORK {
         return None;
@@ -245,5 +290,5 @@ fn analyse(
     }
     let plain = Site { compiled: true, ..Site::default() };
     let sites = instructions.iter().map(Instruction::ip).zip(sites).filter(|(_, site)| *site != plain);
-    Some((sites.collect(), meanings.outline()))
+    Some((sites.map(|(address, site)| (address, typing.shared(site))).collect(), meanings.outline()))
 }

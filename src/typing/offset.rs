@@ -1,16 +1,48 @@
 //! An offset that varies: a constant plus unknown multiples of a few strides.
 
-use smallvec::SmallVec;
+use std::ops::Deref;
 
 /// With more strides than this, their greatest common divisor stands for all.
 const MAX_STRIDES: usize = 3;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Strides {
+    /// Zeros follow them.
+    all: [u32; MAX_STRIDES],
+    len: u8,
+}
+
+impl Deref for Strides {
+    type Target = [u32];
+
+    fn deref(&self) -> &[u32] {
+        &self.all[..self.len.into()]
+    }
+}
+
+impl Strides {
+    /// Those that pass a test.
+    pub fn only(self, test: impl Fn(u32) -> bool) -> Self {
+        self.iter().filter(|stride| test(**stride)).fold(Self::default(), |some, stride| some.with(*stride))
+    }
+
+    fn with(mut self, stride: u32) -> Self {
+        let mut place = usize::from(self.len);
+        while place > 0 && self.all[place - 1] > stride {
+            self.all[place] = self.all[place - 1];
+            place -= 1;
+        }
+        self.all[place] = stride;
+        Self { len: self.len + 1, ..self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Offset {
     /// Its value when every index is 0, or in the first round of a loop.
     pub constant: i32,
     /// Ascending. None is a multiple of another.
-    pub strides: SmallVec<[u32; MAX_STRIDES]>,
+    pub strides: Strides,
     /// An index is subtracted, so the constant may lie just past the end of the array.
     pub descends: bool,
 }
@@ -22,7 +54,10 @@ impl Offset {
 
     /// Any multiple of `stride`.
     pub fn multiple_of(stride: u32) -> Self {
-        Self::default().with_stride(stride)
+        Self {
+            strides: if stride == 0 { Strides::default() } else { Strides::default().with(stride) },
+            ..Self::default()
+        }
     }
 
     pub fn is_fixed(&self) -> bool {
@@ -44,12 +79,11 @@ impl Offset {
         if stride == 0 || self.strides.iter().any(|known| stride.is_multiple_of(*known)) {
             return self;
         }
-        self.strides.retain(|known| !known.is_multiple_of(stride));
-        if self.strides.len() == MAX_STRIDES {
-            self.strides = [self.strides.iter().copied().fold(stride, greatest_common_divisor)].into_iter().collect();
-        } else {
-            self.strides.insert(self.strides.partition_point(|known| *known < stride), stride);
-        }
+        let others = self.strides.only(|known| !known.is_multiple_of(stride));
+        self.strides = match others.len() {
+            MAX_STRIDES => Strides::default().with(others.iter().copied().fold(stride, greatest_common_divisor)),
+            _ => others.with(stride),
+        };
         self
     }
 
@@ -78,7 +112,7 @@ impl Offset {
     /// Whether `other` is this offset with other indices.
     pub fn covers(&self, other: &Self) -> bool {
         let distance = other.constant.wrapping_sub(self.constant).unsigned_abs();
-        distance == 0 || self.strides.iter().chain(&other.strides).any(|stride| distance.is_multiple_of(*stride))
+        distance == 0 || self.strides.iter().chain(&*other.strides).any(|stride| distance.is_multiple_of(*stride))
     }
 }
 

@@ -73,6 +73,10 @@ pub fn survives_calls(register: usize, word: u32) -> bool {
     matches!(register, 3..=5 | 12..) || word == 4 && matches!(register, 6 | 7)
 }
 
+fn names_allocation(name: &str) -> bool {
+    name.as_bytes().windows("alloc".len()).any(|word| word.eq_ignore_ascii_case(b"alloc"))
+}
+
 impl Meanings<'_> {
     pub fn outline(&self) -> Outline {
         let (function, arguments) = (self.function, Value::of(Symbol::ARGUMENTS));
@@ -82,12 +86,12 @@ impl Meanings<'_> {
             let scope = &home.variable.scope;
             let in_scope = scope.iter().flat_map(|code| function.graph.indices_in(code));
             let mut settled = in_scope.filter(|&index| instructions[index].ip() >= after_prologue);
-            let address = self.flow.symbols.resolve(home.address_at(self.flow.points[settled.next()?].origins)?);
+            let address = self.flow.symbols.resolve(home.address_at(&self.flow.points[settled.next()?].origins)?);
             let offset = address.above(arguments).filter(|_| home.is_fixed || self.flow.escaped.contains(&address))?;
             let (name, ty) = (home.variable.name.clone(), home.variable.ty);
             Some(Local { name, ty, offset, size: function.program.size_of(ty), scope: scope.clone() })
         });
-        let inlined = function.body.calls.iter().skip(1).filter(|call| call.name.to_lowercase().contains("alloc"));
+        let inlined = function.body.calls.iter().skip(1).filter(|call| names_allocation(&call.name));
         let starts = |call: &Call| {
             let name = Rc::<str>::from(call.name.as_str());
             call.code.iter().map(|code| (code.start, name.clone())).collect::<Vec<_>>()

@@ -16,7 +16,7 @@ pub enum Base {
 }
 
 /// One reading of a value as a pointer.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pointer {
     pub base: Base,
     pub offset: Offset,
@@ -36,12 +36,19 @@ impl Pointer {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Meaning {
     /// All of them hold at once, as when a pointer is also kept in a variable of another type.
     pub pointers: SmallVec<[Pointer; 2]>,
     /// The value as a number, which covers the addresses of globals.
     pub number: Offset,
+}
+
+impl Clone for Meaning {
+    /// The derived one would copy the pointers one by one.
+    fn clone(&self) -> Self {
+        Self { pointers: SmallVec::from_slice(&self.pointers), number: self.number }
+    }
 }
 
 impl Meaning {

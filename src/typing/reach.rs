@@ -22,7 +22,7 @@ type Steps = SmallVec<[(i32, usize); 2]>;
 const DEEPEST: u32 = 12;
 
 /// How to get at a value just before an instruction runs.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Recipe {
     /// The link address of a global.
     Global(u64),
@@ -33,14 +33,14 @@ pub enum Recipe {
 }
 
 /// A loop that moves the address on by the same step in each round.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Walk {
     pub step: i32,
     /// The loop's code, by link addresses.
     pub body: Vec<Range<u64>>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Reach {
     pub root: Option<Recipe>,
     /// The root is a pointer of the program's. Any other is a constant, into which `a[i - 1]` has been folded.

@@ -80,6 +80,12 @@ impl Routines {
         self.known[&target].clone()
     }
 
+    /// The same as `covering`, but read only once if the address is its entry, as the first to run mostly is.
+    pub fn around(&mut self, address: u64) -> Option<Rc<Routine>> {
+        let entered = self.entered_at(address).filter(|it| it.thunk_for.is_none());
+        entered.or_else(|| self.covering(address).map(Rc::new))
+    }
+
     pub fn covering(&self, address: u64) -> Option<Routine> {
         let signature = self.program.signature(self.file, address);
         let code = match &signature {
@@ -127,21 +133,27 @@ impl Routines {
 
     /// The instructions by address; none if they are too many.
     pub fn decode(&self, code: &[Range<u64>], word: i32) -> Vec<Instruction> {
-        let decode_range = |range: &Range<u64>| {
+        const USUAL_LEN: usize = 3;
+        let mut instructions = Vec::new();
+        for range in code {
             let bytes = self.bytes_at(range.start);
-            Decoder::with_ip(
-                8 * word as u32,
-                &bytes[..bytes.len().min((range.end - range.start) as usize)],
-                range.start,
-                DecoderOptions::NONE,
-            )
-        };
-        let mut instructions: Vec<_> = code.iter().flat_map(decode_range).take(MAX_INSTRUCTIONS).collect();
-        if instructions.len() == MAX_INSTRUCTIONS {
-            return Vec::new();
+            let bytes = &bytes[..bytes.len().min((range.end - range.start) as usize)];
+            let mut decoder = Decoder::with_ip(8 * word as u32, bytes, range.start, DecoderOptions::NONE);
+            instructions.reserve((bytes.len() / USUAL_LEN + 1).min(MAX_INSTRUCTIONS));
+            while decoder.can_decode() {
+                if instructions.len() + 1 == MAX_INSTRUCTIONS {
+                    return Vec::new();
+                }
+                // Decoding in place saves a copy that stalls on the decoder's narrow stores.
+                let index = instructions.len();
+                instructions.push(Instruction::new());
+                decoder.decode_out(&mut instructions[index]);
+            }
         }
-        instructions.sort_by_key(Instruction::ip);
-        instructions.dedup_by_key(|it| it.ip());
+        if code.len() > 1 {
+            instructions.sort_by_key(Instruction::ip);
+            instructions.dedup_by_key(|it| it.ip());
+        }
         instructions
     }
 

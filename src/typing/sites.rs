@@ -81,7 +81,7 @@ impl Meanings<'_> {
             scratch.map(move |(_, value)| (point, *value))
         });
         let stored = stored.chain(passed);
-        let variables = stored.filter(|(point, value)| self.variables_at(point.origins, *value).next().is_some());
+        let variables = stored.filter(|(point, value)| self.variables_at(&point.origins, *value).next().is_some());
         let depths = variables.filter_map(|(_, value)| u32::try_from(return_address.above(value)?).ok());
         depths.filter(|&depth| depth < PAGE_SIZE).max().unwrap_or(0)
     }
@@ -115,7 +115,7 @@ impl Meanings<'_> {
             return false;
         }
         (-function.word()..0).any(|byte| {
-            self.variables_at(point.origins, point.esp.plus(byte)).any(|(home, _)| !home.variable.is_parameter)
+            self.variables_at(&point.origins, point.esp.plus(byte)).any(|(home, _)| !home.variable.is_parameter)
         })
     }
 }

@@ -59,7 +59,10 @@ impl Sample {
 
     fn sites(&mut self, function: &str) -> (Vec<Instruction>, Vec<Site>) {
         let symbol = self.program.symbols_named(function).pop().unwrap_or_else(|| panic!("no function {function}"));
-        instructions(&self.program, &symbol).into_iter().map(|(pc, it)| (it, self.typing.site(pc))).unzip()
+        instructions(&self.program, &symbol)
+            .into_iter()
+            .map(|(pc, it)| (it, Site::clone(&self.typing.site(pc))))
+            .unzip()
     }
 
     /// Whether the function is as one comment says.

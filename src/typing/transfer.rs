@@ -56,7 +56,7 @@ impl<'a> Interpreter<'a> {
         Self {
             function,
             routines,
-            symbols: Symbols::default(),
+            symbols: Symbols::with_capacity(function.graph.instructions.len() + 2 * REGISTERS),
             steady_esp: Value::of(Symbol::ARGUMENTS).plus(-function.word()),
             escaped: FxHashSet::default(),
             guessed_pops: false,
@@ -170,7 +170,7 @@ impl Step<'_, '_> {
         !(function.is_optimised() && is_argument(address))
             && function
                 .frame
-                .homes_at(self.machine.origins(self.state, self.index), address)
+                .homes_at(&self.machine.origins(self.state, self.index), address)
                 .any(|(home, _)| home.is_fixed)
     }
 

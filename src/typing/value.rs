@@ -3,7 +3,7 @@
 //! Values are taken modulo 2³², in 64-bit code too. Sums and products keep their meaning, an extension from 32 bits
 //! changes nothing, and the lower half of an address is enough to find its global.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 pub const EAX: usize = 0;
 pub const ECX: usize = 1;
@@ -129,13 +129,13 @@ pub struct Symbols {
     births: FxHashMap<Birth, Symbol>,
 }
 
-impl Default for Symbols {
-    fn default() -> Self {
-        Self { definitions: vec![Definition::Unknown, Definition::StackBase], births: FxHashMap::default() }
-    }
-}
-
 impl Symbols {
+    pub fn with_capacity(count: usize) -> Self {
+        let mut definitions = Vec::with_capacity(count);
+        definitions.extend([Definition::Unknown, Definition::StackBase]);
+        Self { definitions, births: FxHashMap::with_capacity_and_hasher(count, FxBuildHasher) }
+    }
+
     pub fn define(&mut self, birth: Birth, definition: Definition) -> Value {
         let symbol = *self.births.entry(birth).or_insert(Symbol(self.definitions.len() as u32));
         match self.definitions.get_mut(symbol.index()) {
@@ -221,6 +221,7 @@ impl State {
     }
 
     /// An argument that the function has not overwritten holds what it held on entry.
+    #[inline]
     pub fn get(&self, cell: Cell, symbols: &mut Symbols) -> Option<Value> {
         match cell {
             Cell::Register(number) => Some(self.registers[number]),

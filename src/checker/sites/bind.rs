@@ -82,7 +82,7 @@ impl Sites {
     fn shape_operands(&self, site: &mut Site, text: Text, tags: &mut Tags) {
         let instruction = text.instruction;
         if matches!(site.flow, Flow::Move { to: Operand::Memory, size: 1, .. }) {
-            retype_off_by_one(&mut site.typing.access, &self.program);
+            retype_off_by_one(&mut site.typing, &self.program);
         }
         let access = &site.typing.access;
         let explicit = (0..instruction.op_count()).any(|operand| instruction.op_kind(operand) == OpKind::Memory);

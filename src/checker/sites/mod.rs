@@ -31,7 +31,7 @@ pub struct Site {
     pub pc: Pc,
     pub flow: Flow,
     pub uses: Uses,
-    pub typing: typing::Site,
+    pub typing: Rc<typing::Site>,
     /// The shapes of the memory that it reads and writes. One that it does not have is empty.
     pub read: Shape,
     pub write: Shape,

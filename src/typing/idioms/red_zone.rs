@@ -9,7 +9,7 @@ const RED_ZONE: i64 = 128;
 
 /// How far below its return address the variables of a function lie, if it starts at `pc` and has some in the red zone.
 pub fn depth_with_red_zone(pc: Pc, program: &Program) -> Option<u32> {
-    program.symbol_at(pc.address).filter(|symbol| program.pointer_size() == 8 && symbol.address == pc.address)?;
+    (program.pointer_size() == 8).then(|| program.symbol_at(pc.address))?.filter(|it| it.address == pc.address)?;
     let code = instructions_around(pc, program).filter(|code| code.iter().all(|it| it.mnemonic() != Mnemonic::Call))?;
     let frame: i64 = code.iter().map(growth).sum();
     let has_frame_pointer = code.iter().any(|it| {

@@ -1,6 +1,6 @@
 //! Recognises the functions that write bytes on their callers' behalf.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -27,17 +27,23 @@ pub fn standard(name: &str) -> Option<Routine> {
     }
 }
 
+/// The routine that holds an instruction, and that routine's entry.
+type Found = Option<(Routine, Virt)>;
+type Answer = Option<(Pc, Found)>;
+
+const RECENT: usize = 1 << 10;
+
 pub struct Routines {
     program: Rc<Program>,
     declared: Vec<String>,
-    /// By instruction: the routine that holds it, and that routine's entry.
-    known: RefCell<FxHashMap<Pc, Option<(Routine, Virt)>>>,
+    /// The latest answers, by a hash of the instruction's address.
+    recent: Box<[Cell<Answer>]>,
     unwritten: RefCell<FxHashMap<Pc, Option<bool>>>,
 }
 
 impl Routines {
     pub fn new(program: Rc<Program>, declared: Vec<String>) -> Self {
-        Self { program, declared, known: RefCell::default(), unwritten: RefCell::default() }
+        Self { program, declared, recent: vec![Cell::new(None); RECENT].into(), unwritten: RefCell::default() }
     }
 
     pub fn at(&self, pc: Pc) -> Option<Routine> {
@@ -70,15 +76,20 @@ impl Routines {
         by_source.unwrap_or_else(|| !class.is_some_and(forbids))
     }
 
-    fn find(&self, pc: Pc) -> Option<(Routine, Virt)> {
+    fn find(&self, pc: Pc) -> Found {
         pc.file?;
-        *self.known.borrow_mut().entry(pc).or_insert_with(|| {
-            let symbol = self.program.symbol_at(pc.address)?;
-            // Clones such as `memcpy.part.0` do the work of their function.
-            let qualified = symbol.name.split(['.', '(', ' ']).next()?;
-            let plain = qualified.rsplit("::").next()?;
-            let declared = self.declared.iter().any(|name| name == qualified || name == plain);
-            Some((standard(plain).or(declared.then_some(Routine::Copy))?, symbol.address))
-        })
+        let slot = &self.recent[pc.address.0 as usize % RECENT];
+        let found = slot.get().filter(|(known, _)| *known == pc).map_or_else(|| self.look_up(pc), |(_, found)| found);
+        slot.set(Some((pc, found)));
+        found
+    }
+
+    fn look_up(&self, pc: Pc) -> Found {
+        let symbol = self.program.symbol_at(pc.address)?;
+        // Clones such as `memcpy.part.0` do the work of their function.
+        let qualified = &symbol.name[..symbol.name.bytes().take_while(|byte| !b".( ".contains(byte)).count()];
+        let plain = if qualified.contains(':') { qualified.rsplit("::").next()? } else { qualified };
+        let declared = self.declared.iter().any(|name| name == qualified || name == plain);
+        Some((standard(plain).or(declared.then_some(Routine::Copy))?, symbol.address))
     }
 }

@@ -64,7 +64,8 @@ impl Statements {
                 .map(|it| Pc { address: Virt(it.ip()), ..pc })
                 .filter(|&pc| program.span_at(pc).as_ref() == Some(&span));
             let mut scalars = Vec::new();
-            for access in own.map(|pc| typing.site(pc).access) {
+            for site in own.map(|pc| typing.site(pc)) {
+                let access = &site.access;
                 let offset = access.object.map_or(0, |(_, offset)| offset);
                 let bound = access.parts.iter().filter(|part| part.bound.is_some());
                 scalars.extend(bound.map(|part| offset.wrapping_add_signed(part.offset)));

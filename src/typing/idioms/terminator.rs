@@ -1,10 +1,13 @@
 //! The terminator of a string that is one byte too long for its array.
 
+use std::rc::Rc;
+
 use crate::debuginfo::{Leaf, Program, ScalarKind};
-use crate::typing::{AccessType, Part};
+use crate::typing::{Part, Site};
 
 /// A one-byte store to the near end of a wider scalar beside an array of characters was meant for the array.
-pub fn retype_off_by_one(access: &mut AccessType, program: &Program) {
+pub fn retype_off_by_one(site: &mut Rc<Site>, program: &Program) {
+    let access = &site.access;
     let (Some((object, offset)), [part]) = (access.object, &access.parts[..]) else { return };
     let beside = match part.offset.unsigned_abs() {
         _ if part.size == 1 || part.bit_field || part.in_union => return,
@@ -16,6 +19,6 @@ pub fn retype_off_by_one(access: &mut AccessType, program: &Program) {
     if let [leaf @ Leaf { in_array: true, in_union: false, .. }] = leaves[..]
         && program.scalar_kind(leaf.ty) == Some(ScalarKind::Char)
     {
-        access.parts[0] = Part { offset: 0, size: 1, ty: leaf.ty, bound: None, ..*part };
+        Rc::make_mut(site).access.parts[0] = Part { offset: 0, size: 1, ty: leaf.ty, bound: None, ..*part };
     }
 }

@@ -200,18 +200,17 @@ impl Meanings<'_> {
     fn likeness(&self, access: &Access, size: u32, asked: &Asked) -> Option<(Likeness, u32)> {
         let (route, meaning) = (&access.place.route, asked.meaning);
         let global = self.function.global_at(meaning.number.constant);
-        let through =
-            |ty| meaning.pointers.iter().filter(move |it| it.base == Base::Object(ty)).map(|it| it.offset.clone());
+        let through = |ty| meaning.pointers.iter().filter(move |it| it.base == Base::Object(ty)).map(|it| it.offset);
         let mut offsets: Vec<Offset> = Vec::new();
         match &route.root {
             Root::Pointer(target) => offsets.extend(through(*target)),
             Root::Variable(name, ty) => {
-                let at = |offset: u32, varying: &Offset| Offset { constant: offset as i32, ..varying.clone() };
+                let at = |offset: u32, varying: &Offset| Offset { constant: offset as i32, ..*varying };
                 offsets.extend(global.filter(|it| it.0 == *ty).map(|it| at(it.1, &meaning.number)));
                 for pointer in &meaning.pointers {
                     let Base::Stack(base) = pointer.base else { continue };
                     let homes = self.variables_at(
-                        self.flow.points[asked.index].origins,
+                        &self.flow.points[asked.index].origins,
                         Value::of(base).plus(pointer.offset.constant),
                     );
                     offsets.extend(homes.filter(|it| it.0.variable.name == *name).map(|it| at(it.1, &pointer.offset)));
@@ -227,7 +226,7 @@ impl Meanings<'_> {
             return offsets.iter().filter_map(|offset| compare(offset, &route.offset, size)).max();
         }
         let is_slot = self.is_slot(asked.address);
-        let is_variable = || self.variables_at(self.flow.points[asked.index].origins, asked.address).next().is_some();
+        let is_variable = || self.variables_at(&self.flow.points[asked.index].origins, asked.address).next().is_some();
         let is_possible = match route.root {
             Root::Variable(..) => {
                 !route.offset.is_fixed() && !is_slot && global.is_none() && meaning.pointers.is_empty()
