@@ -1,13 +1,18 @@
 //! What an ELF file says without DWARF: its sections, load addresses and symbol table.
 
+use std::cell::OnceCell;
 use std::ops::Range;
 use std::sync::Arc;
 
 use goblin::elf::{Elf, header, program_header, section_header as sh, sym};
 
+use super::bytes::Shared;
 pub use super::bytes::{Bytes, bytes_of};
 use super::compression::{COMPRESSION_HEADER, unpack};
 use super::object::{self, Object};
+use super::sketch::Sketches;
+use super::starts::Starts;
+use super::stored::Stored;
 
 /// Two sizes, a type and the name `GNU` come before a build id.
 const NOTE_HEADER: usize = 16;
@@ -20,10 +25,13 @@ pub struct Section {
     pub physical: u64,
     /// None for `.bss`, and for all that a separate debug file leaves out.
     pub data: Option<Bytes>,
+    /// Its `data` has no more than the header of its first unit.
+    on_disk: Option<Stored>,
     /// The length of the header before its contents, if they are compressed.
     packed_after: Option<usize>,
     /// For the code of an object file, which of its bytes the guest fills in.
     pub relocated: Arc<[bool]>,
+    pub sketches: OnceCell<Box<Sketches>>,
 }
 
 impl Section {
@@ -44,9 +52,9 @@ impl Section {
         self.flags & sh::SHF_MERGE != 0
     }
 
-    /// Its data, unpacked.
+    /// Its data, unpacked, unless that is still on disk.
     pub fn contents(&self) -> Option<Bytes> {
-        let data = self.data.as_ref()?;
+        let data = self.data.as_ref().filter(|_| self.on_disk.is_none())?;
         let Some(header) = self.packed_after else { return Some(data.clone()) };
         let unpacked = unpack(data.bytes(), header);
         Some(bytes_of(unpacked.inspect_err(|cause| tracing::warn!("cannot unpack {}: {cause}", self.name)).ok()?))
@@ -73,9 +81,14 @@ impl ElfSymbol {
 }
 
 pub struct ElfFile {
+    whole: Shared,
     pub sections: Vec<Section>,
     /// By address; of those at one address, the best name comes last.
     pub symbols: Vec<ElfSymbol>,
+    starts: Starts,
+    /// The addresses and the indices of the sections that are loaded, and of those among them with code.
+    loaded: Vec<(Range<u64>, usize)>,
+    code: Vec<usize>,
     pub thread_local_size: u32,
     pub pointer_size: u32,
     /// It is relocatable, as a kernel module is.
@@ -86,8 +99,8 @@ pub struct ElfFile {
 
 impl ElfFile {
     /// An object file gets its made-up addresses from `free_address` on.
-    pub fn parse(whole: Bytes, free_address: u64) -> Result<Self, String> {
-        let data = whole.bytes();
+    pub fn parse(whole: Shared, free_address: u64) -> Result<Self, String> {
+        let data = &whole[..];
         let elf = parse_tables(data).map_err(|error| format!("not a valid ELF file: {error}"))?;
         if ![header::EM_386, header::EM_X86_64].contains(&elf.header.e_machine) {
             return Err("not an x86 ELF file".into());
@@ -107,11 +120,35 @@ impl ElfFile {
         let thread_local_size =
             thread_locals.and_then(|it| it.p_memsz.checked_next_multiple_of(it.p_align)).unwrap_or(0) as u32;
         let is_truncated = ends_early(&elf.header, data);
-        Ok(Self { sections, symbols, thread_local_size, pointer_size, object, is_truncated })
+        let starts = symbols.iter().map(|symbol| symbol.range.start).collect();
+        let loaded = sections.iter().enumerate().filter(|(_, it)| it.is_loaded() && !it.range.is_empty());
+        let code = loaded.clone().filter(|(_, it)| it.is_code()).map(|(index, _)| index).collect();
+        let loaded = loaded.map(|(index, it)| (it.range.clone(), index)).collect();
+        Ok(Self {
+            whole,
+            sections,
+            symbols,
+            starts,
+            loaded,
+            code,
+            thread_local_size,
+            pointer_size,
+            object,
+            is_truncated,
+        })
     }
 
     pub fn code(&self) -> impl Iterator<Item = &Section> {
-        self.sections.iter().filter(|section| section.is_code() && !section.range.is_empty())
+        self.code.iter().map(|&index| &self.sections[index])
+    }
+
+    /// The link address that has these lower bits.
+    pub fn widened(&self, low: u32) -> u64 {
+        let mut high = self.loaded.iter().filter(|(range, _)| range.start > u32::MAX.into());
+        let within = |(range, _): &(Range<u64>, _)| {
+            Some(range.start.wrapping_add(low.wrapping_sub(range.start as u32).into())).filter(|it| range.contains(it))
+        };
+        if self.pointer_size == 8 { high.find_map(within).unwrap_or(low.into()) } else { low.into() }
     }
 
     /// Whether this is a separate debug file that has not met its image.
@@ -168,8 +205,17 @@ impl ElfFile {
         section.map_or_else(|| bytes_of(Vec::new()), |(_, data)| data)
     }
 
+    pub fn section_on_disk(&self, name: &str) -> Option<Stored> {
+        self.find_section(name)?.on_disk.clone()
+    }
+
+    /// Whether sections that it has left on disk are no longer there as they were.
+    pub fn is_lost(&self) -> bool {
+        self.whole.unread().is_some_and(|unread| unread.is_lost())
+    }
+
     pub fn section_at(&self, address: u64) -> Option<&Section> {
-        self.sections.iter().find(|section| section.is_loaded() && section.range.contains(&address))
+        self.loaded.iter().find(|(range, _)| range.contains(&address)).map(|&(_, index)| &self.sections[index])
     }
 
     /// The file's bytes from `address` to the end of their section.
@@ -185,19 +231,17 @@ impl ElfFile {
     pub fn symbol_at(&self, address: u64) -> Option<&ElfSymbol> {
         /// Labels without a size may lie between an object's start and the address.
         const LOOK_BACK: usize = 16;
-        let after = self.symbols.partition_point(|symbol| symbol.range.start <= address);
+        let after = self.starts.up_to(address);
         self.symbols[..after].iter().rev().take(LOOK_BACK).find(|symbol| symbol.range.contains(&address))
     }
 
     /// The symbols that start among these addresses.
     pub fn symbols_in(&self, addresses: &Range<u64>) -> &[ElfSymbol] {
-        let before = |address: u64| self.symbols.partition_point(|symbol| symbol.range.start < address);
-        &self.symbols[before(addresses.start)..before(addresses.end)]
+        &self.symbols[self.starts.below(addresses.start)..self.starts.below(addresses.end)]
     }
 
     pub fn symbols_starting_at(&self, address: u64) -> impl Iterator<Item = &ElfSymbol> {
-        let first = self.symbols.partition_point(|symbol| symbol.range.start < address);
-        self.symbols[first..].iter().take_while(move |symbol| symbol.range.start == address)
+        self.symbols[self.starts.at(address)].iter()
     }
 }
 
@@ -229,7 +273,7 @@ fn ends_early(header: &goblin::elf::Header, data: &[u8]) -> bool {
     header.e_shoff.saturating_add(u64::from(header.e_shnum) * u64::from(header.e_shentsize)) > data.len() as u64
 }
 
-fn read_section(elf: &Elf, header: &goblin::elf::SectionHeader, whole: &Bytes) -> Section {
+fn read_section(elf: &Elf, header: &goblin::elf::SectionHeader, whole: &Shared) -> Section {
     let start = header.sh_addr;
     let segment = elf.program_headers.iter().find(|segment| {
         segment.p_type == program_header::PT_LOAD && header.sh_addr.wrapping_sub(segment.p_vaddr) < segment.p_memsz
@@ -238,14 +282,18 @@ fn read_section(elf: &Elf, header: &goblin::elf::SectionHeader, whole: &Bytes) -
     let name = elf.shdr_strtab.get_at(header.sh_name).unwrap_or_default();
     let is_compressed = header.sh_flags & u64::from(sh::SHF_COMPRESSED) != 0;
     let packed_after = (is_compressed || name.starts_with(".zdebug")).then_some(COMPRESSION_HEADER);
+    let bytes = header.file_range().filter(|range| range.end <= whole.len());
+    let unread = bytes.clone().filter(|range| whole.unread().is_some_and(|unread| unread.has(range)));
     Section {
         name: name.to_owned(),
         packed_after: packed_after.map(|len| if is_compressed && elf.is_64 { 2 * len } else { len }),
         relocated: [].into(),
+        sketches: OnceCell::new(),
         flags: header.sh_flags as u32,
         range: start..start.saturating_add(header.sh_size),
         physical: start.wrapping_add(shift),
-        data: header.file_range().filter(|range| range.end <= whole.bytes().len()).map(|range| whole.range(range)),
+        data: bytes.map(|range| bytes_of(whole.clone()).range(range)),
+        on_disk: unread.map(|range| Stored::OnDisk(whole.clone(), range)),
     }
 }
 

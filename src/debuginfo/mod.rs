@@ -1,13 +1,17 @@
 //! Symbols and DWARF, turned into types, variables, lines and frames.
 //!
 //! Nothing is parsed before it is asked for. The first query indexes a file's DWARF in one pass;
-//! types, function bodies and line tables are read one at a time.
+//! types, function bodies and line tables are read one at a time. Of the units, only those used last stay in memory.
 
+mod abbreviations;
 mod bytes;
+mod cache;
 mod companions;
 mod compression;
 mod copying;
 mod elf;
+mod entries;
+mod entry;
 mod function;
 mod index;
 mod lack;
@@ -18,14 +22,19 @@ mod location;
 mod mapping;
 mod names;
 mod object;
+mod part;
 mod relation;
 mod rust;
 #[cfg(test)]
 pub mod sample;
 mod scope;
+mod sketch;
 mod source;
 mod split;
+mod starts;
 mod statics;
+mod stored;
+mod survey;
 mod symbols;
 #[cfg(test)]
 mod tests;
@@ -45,7 +54,6 @@ use rustc_hash::FxHashMap;
 
 use crate::address::Virt;
 pub use bytes::Shared;
-use bytes::{Bytes, bytes_of};
 use elf::ElfFile;
 pub use function::{Body, Call, Signature, Variable};
 use index::Index;
@@ -149,6 +157,9 @@ struct File {
     /// The checker asks for the same few symbols at every switch of threads.
     described: RefCell<FxHashMap<Range<u64>, Symbol>>,
     statics: RefCell<FxHashMap<Range<u64>, Option<statics::Static>>>,
+    /// The type of the object at each start, and that with which a unit declares it. They save opening its unit again.
+    global_types: RefCell<FxHashMap<u64, Option<TypeId>>>,
+    declared_scalars: RefCell<FxHashMap<(u32, u64), Option<TypeId>>>,
 }
 
 impl File {
@@ -164,6 +175,8 @@ impl File {
             by_name: OnceCell::new(),
             described: RefCell::default(),
             statics: RefCell::default(),
+            global_types: RefCell::default(),
+            declared_scalars: RefCell::default(),
         }
     }
 
@@ -183,7 +196,6 @@ type Definitions = Rc<[TypeId]>;
 pub struct Program {
     files: Vec<File>,
     types: RefCell<TypeTable>,
-    read_types: RefCell<FxHashMap<(FileId, tree::Die, Reach), TypeId>>,
     completions: RefCell<FxHashMap<(TypeId, UnitId), TypeId>>,
     relations: RefCell<FxHashMap<(TypeId, TypeId), bool>>,
     /// The records of each name in a file.
@@ -202,7 +214,7 @@ impl Program {
     /// Adds an ELF file. Damaged DWARF costs only the affected units, with a warning.
     /// A stripped image and its separate debug file become one file, in either order.
     pub fn add(&mut self, path: &str, bytes: Shared) -> Result<FileId, String> {
-        let id = self.add_or_join(path, bytes_of(bytes))?;
+        let id = self.add_or_join(path, bytes)?;
         let file = self.file(id);
         match (!file.has_dwarf).then(|| companions::debug_file(Path::new(path), &file.elf)).flatten() {
             Some((path, bytes)) => self.add_or_join(&path.to_string_lossy(), bytes),
@@ -210,7 +222,7 @@ impl Program {
         }
     }
 
-    fn add_or_join(&mut self, name: &str, bytes: Bytes) -> Result<FileId, String> {
+    fn add_or_join(&mut self, name: &str, bytes: Shared) -> Result<FileId, String> {
         let taken = self.files.iter().filter_map(|file| Some(file.elf.object.as_ref()?.addresses.end));
         let mut elf = ElfFile::parse(bytes.clone(), taken.max().unwrap_or(object::ADDRESSES.start))?;
         let is_other_half = |file: &&mut File| elf.describes(&file.elf) || file.elf.describes(&elf);
@@ -221,7 +233,6 @@ impl Program {
             if elf.lacks_code() {
                 elf.adopt_contents(&file.elf);
                 *file = File::new(name, elf);
-                self.read_types.get_mut().clear();
                 self.definitions.get_mut().clear();
                 self.wrappers.get_mut().clear();
             } else {
@@ -240,6 +251,11 @@ impl Program {
 
     pub fn file_name(&self, id: FileId) -> &str {
         &self.file(id).name
+    }
+
+    /// A file that has changed since it was opened, so that some of its DWARF could not be read.
+    pub fn lost_file(&self) -> Option<&str> {
+        self.files.iter().find(|file| file.elf.is_lost()).map(|file| &file.name[..])
     }
 
     pub fn file_ids(&self) -> impl Iterator<Item = FileId> + use<> {
@@ -299,7 +315,7 @@ impl Program {
     fn base_type_named(&self, name: &str) -> Option<TypeId> {
         self.file_ids().find_map(|id| {
             let index = self.file(id).index();
-            let spellings = index.types.keys().filter_map(|key| std::str::from_utf8(key.bytes()).ok());
+            let spellings = index.types.keys().filter_map(|key| std::str::from_utf8(key).ok());
             let entry =
                 spellings.filter(|it| names::base_type(it) == name).find_map(|it| index.types_named(it).next())?;
             Some(TypeReader::new(self, id).read(&entry, Reach::ByValue))
@@ -336,7 +352,7 @@ impl Program {
     }
 
     pub fn size_of(&self, ty: TypeId) -> u32 {
-        self.types.borrow().get(ty).size
+        self.types.borrow().size_of(ty)
     }
 
     pub fn is_trivially_copyable(&self, ty: TypeId) -> bool {
@@ -344,7 +360,7 @@ impl Program {
     }
 
     pub fn scalar_kind(&self, ty: TypeId) -> Option<ScalarKind> {
-        self.types.borrow().get(ty).scalar_kind()
+        self.types.borrow().scalar_kind(ty)
     }
 
     pub fn enumerators(&self, ty: TypeId) -> Vec<(String, i64)> {

@@ -35,7 +35,7 @@ pub struct Site {
     instruction: Instruction,
     pub flow: Flow,
     pub uses: Rc<Uses>,
-    pub typing: typing::Site,
+    pub typing: Rc<typing::Site>,
     /// The shapes of the memory that it reads and writes. One that it does not have is empty.
     pub read: Rc<Shape>,
     pub write: Rc<Shape>,

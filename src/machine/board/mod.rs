@@ -270,13 +270,11 @@ impl Board {
     }
 
     #[inline]
-    #[allow(dead_code, reason = "the processor does not take NMIs yet")]
     pub fn nmi_pending(&self) -> bool {
         self.interrupts.local_apic.nmi
     }
 
     /// The processor takes the NMI that is pending.
-    #[allow(dead_code, reason = "the processor does not take NMIs yet")]
     pub fn take_nmi(&mut self) {
         self.interrupts.local_apic.nmi = false;
     }

@@ -56,6 +56,8 @@ pub struct Op<O: Observer> {
     pub args: Args,
     /// The instructions from the start of the block through this one.
     pub through: u8,
+    /// The instructions from this one to the end of the block.
+    pub remaining: u8,
     /// The direct target is in the block's page.
     pub may_link: bool,
     /// It suits `Observer::compute`.
@@ -83,6 +85,13 @@ impl<O: Observer> Op<O> {
     #[inline(always)]
     pub fn count_detour(&mut self, which: usize) {
         self.detours[which] = self.detours[which].wrapping_add(1);
+    }
+
+    /// How many instructions may pass before the last block starts, if this one starts `left` before the limit. A block
+    /// starts only if all of it fits, and never reaches the limit. So no interrupt falls in one.
+    #[inline(always)]
+    pub fn room(&self, left: u64) -> Option<u64> {
+        (left > self.remaining.into()).then(|| left.saturating_sub(BLOCK_LENGTH as u64 + 1))
     }
 
     /// The next instruction of the block, if execution goes on there.

@@ -142,7 +142,7 @@ impl<O: Observer> Machine<O> {
     fn bind(&mut self, key: Key, code: Vec<Decoded>, end: u64) -> Vec<Op<O>> {
         let Key { context, .. } = key;
         let in_page = |ip| context.linear(ip).0 ^ context.linear(key.ip).0 < PAGE_SIZE.into();
-        let mut ops = Vec::with_capacity(code.len() + 1);
+        let (mut ops, length) = (Vec::with_capacity(code.len() + 1), code.len());
         for (index, decoded) in code.into_iter().enumerate() {
             let (instruction, choice) = (&decoded.instruction, self.choose(&decoded, context));
             let (pc, phys) =
@@ -155,6 +155,7 @@ impl<O: Observer> Machine<O> {
                 interest: O::interest(&site),
                 args: choice.args,
                 through: index as u8 + 1,
+                remaining: (length - index) as u8,
                 may_link: in_page(choice.args.immediate),
                 computes: choice.staged.is_some() && fast::only_computes(&decoded),
                 patience: self.runner.translator.patience(),
@@ -172,6 +173,7 @@ impl<O: Observer> Machine<O> {
             interest: 0,
             args,
             through,
+            remaining: 0,
             may_link,
             computes: false,
             patience: self.runner.translator.patience(),

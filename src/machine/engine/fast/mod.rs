@@ -15,7 +15,7 @@ use std::ptr::NonNull;
 
 use iced_x86::{FlowControl, Mnemonic, Register};
 
-use super::blocks::{BLOCK_LENGTH, Context, Op};
+use super::blocks::{Context, Op};
 use crate::machine::Machine;
 use crate::machine::cpu::decode::{Class, Decoded};
 use crate::machine::cpu::fault::{Fault, Outcome};
@@ -70,10 +70,8 @@ impl<O: Observer> Machine<O> {
     /// that is for the general path, or if its patience has run out.
     #[inline]
     pub(super) fn run_quickly(&mut self, op: NonNull<Op<O>>, context: Context, limit: u64) -> Exit<O> {
-        // A block starts only if all of it fits, and never reaches the limit. So no interrupt falls in one.
-        let Some(room) = (limit - self.runner.instructions).checked_sub(BLOCK_LENGTH as u64 + 1) else {
-            return Some(op);
-        };
+        // SAFETY: `op` is live.
+        let Some(room) = unsafe { op.as_ref() }.room(limit - self.runner.instructions) else { return Some(op) };
         let room = room.min(SLICE) as i64;
         let right = |intent| Right::to(intent, context.mode.user()).in_memory();
         // SAFETY: `op` is live, and so is every op that a handler goes on to or returns.

@@ -28,7 +28,7 @@ use std::ptr::NonNull;
 
 use rustc_hash::FxHashMap;
 
-use super::blocks::{BLOCK_LENGTH, Context, Op};
+use super::blocks::{Context, Op};
 use super::host::asm::Asm;
 use super::host::space::Space;
 use super::host::{self};
@@ -206,8 +206,8 @@ impl<O: Observer> Machine<O> {
             self.translate(op, context);
             return None;
         };
-        // A block starts only if all of it fits, and never reaches the limit. So no interrupt falls in one.
-        let room = (limit - self.runner.instructions).checked_sub(BLOCK_LENGTH as u64 + 1);
+        // SAFETY: as above.
+        let room = unsafe { op.as_ref() }.room(limit - self.runner.instructions);
         let Some(room) = room.filter(|_| self.observer.alert() & O::PASSING == 0) else { return Some(op) };
         let (room, epoch, enter, frame) =
             (room.min(SLICE) as i64, self.internals.tlb.epoch(), started.gates.enter, started.frame);
