@@ -169,6 +169,8 @@ impl Carried {
 pub enum Read {
     #[default]
     Ask,
+    /// It passes whatever the tags.
+    Any,
     /// It passes if no tag is marked, and counts no run.
     Unmarked,
     /// It passes if the tags are `Learnt::passes`.
@@ -184,7 +186,7 @@ pub enum Write {
     Ask,
     /// For new stack space, which stays as it is.
     Free,
-    /// It passes as `Read::Tags` does, and leaves the shadow as it is.
+    /// It passes as the recipe's read would, and leaves the shadow as it is.
     Keep,
     /// It leaves `tags`, and `Learnt::origin`. If `by_context`, that holds only in `Learnt::context`.
     Tags { tags: Tags, by_context: bool },

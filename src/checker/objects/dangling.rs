@@ -5,7 +5,7 @@
 
 use crate::address::{Phys, Virt};
 use crate::checker::finding::Extent;
-use crate::checker::guest::{pointer_in, stack_pointer};
+use crate::checker::guest::{physical_ranges, pointer_in, stack_pointer};
 use crate::checker::scene::Scene;
 use crate::checker::sites::Site;
 use crate::machine::observer::{Access, Direction};
@@ -53,7 +53,7 @@ fn rows(start: Virt, len: u32) -> impl Iterator<Item = usize> {
 
 #[inline]
 fn points_into(&[slot, pointer]: &[u32; 2], start: Virt, len: u32) -> bool {
-    pointer.wrapping_sub(start.low()) < len && slot != 0
+    (pointer.wrapping_sub(start.low()) < len) & (slot != 0)
 }
 
 impl Dangling {
@@ -76,13 +76,21 @@ impl Dangling {
     /// Whether a pointer into these bytes has been noted.
     #[inline]
     pub fn is_noted(&self, start: Virt, len: u32) -> bool {
-        rows(start, len).any(|row| self.notes[row].iter().any(|note| points_into(note, start, len)))
+        rows(start, len).any(|row| self.is_noted_in(row, start, len))
+    }
+
+    #[inline(always)]
+    fn is_noted_in(&self, row: usize, start: Virt, len: u32) -> bool {
+        self.notes[row].iter().fold(false, |any, note| any | points_into(note, start, len))
     }
 
     /// Takes the slots that were given a pointer into these bytes out of the table.
     pub fn take_noted(&mut self, start: Virt, len: u32) -> Vec<Phys> {
         let mut found = Vec::new();
         for row in rows(start, len) {
+            if !self.is_noted_in(row, start, len) {
+                continue;
+            }
             let notes = self.notes[row].iter_mut().filter(|note| points_into(note, start, len));
             found.extend(notes.map(|note| Phys::from32(std::mem::take(note)[0])));
         }
@@ -109,16 +117,27 @@ impl Dangling {
 impl Scene<'_> {
     fn pointer_in_slot(&self, slot: Phys) -> Option<Virt> {
         let bytes = self.view.ram.get(slot, self.program.pointer_size())?;
-        Some(Virt(bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))))
+        Some(Virt(match bytes.first_chunk() {
+            Some(&wide) => u64::from_le_bytes(wide),
+            None => u32::from_le_bytes(*bytes.first_chunk()?).into(),
+        }))
     }
 
     /// The slots at the top of the current stack that point into these bytes.
     pub fn locals_pointing_into(&self, start: Virt, len: u32) -> Vec<Phys> {
         let (esp, word) = (stack_pointer(self.view), self.program.pointer_size());
         let searched = self.stacks.height_above(esp).min(SEARCHED_STACK);
-        let pieces = crate::checker::guest::physical_ranges(esp, searched, self.view);
-        let slots = pieces.flat_map(|(at, len)| (0..len / word).map(move |index| at.plus(index * word)));
-        slots.filter(|&slot| self.pointer_in_slot(slot).is_some_and(|pointer| pointer.is_in(start, len))).collect()
+        let mut found = Vec::new();
+        for (at, piece) in physical_ranges(esp, searched, self.view) {
+            let bytes = self.view.ram.get(at, piece).unwrap_or_default();
+            // The lower halves rule out nearly all at once.
+            let is_near = |half: &[u8; 4]| u32::from_le_bytes(*half).wrapping_sub(start.low()) < len;
+            if bytes.as_chunks().0.iter().fold(false, |any, half| any | is_near(half)) {
+                let slots = (0..piece / word).map(|index| at.plus(index * word));
+                found.extend(slots.filter(|&slot| self.pointer_in_slot(slot).is_some_and(|it| it.is_in(start, len))));
+            }
+        }
+        found
     }
 
     /// Tags as stale those of these slots, and of the registers that pass the test, that point into a dead object.

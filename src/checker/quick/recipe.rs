@@ -36,13 +36,14 @@ impl QuickSite {
         };
         let read = match site.flow {
             Flow::Return if self.writes == 0 => Read::Return,
-            Flow::Return | Flow::CopyString | Flow::Fence => Read::Ask,
+            Flow::Return | Flow::CopyString => Read::Ask,
+            Flow::Fence => Read::Any,
             _ => Read::Tags,
         };
         let by_context = self.by_context;
         let write = match site.flow {
             Flow::Call(_) => Write::Call { tag: Tag::RETURN.0, mark: self.writes as u64 },
-            _ if site.redirects_return => Write::Keep,
+            _ if matches!(self.carry, Carry::Redirect | Carry::Fence) => Write::Keep,
             _ if self.bulk => Write::Ask,
             _ if is_growth && site.esp != (EspChange::Adjust { fresh: true }) => Write::Free,
             _ if site.write.size as usize > WORD => {

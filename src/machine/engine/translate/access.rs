@@ -247,6 +247,7 @@ impl Emitter {
 
     fn check_tags(&mut self, piece: &Piece, read: Read, tags: Place, fit: Fit) {
         match read {
+            Read::Any => {}
             Read::Unmarked => self.check_bits(tags, field!(marks), fit),
             _ => self.compare(2 * fit.size, tags, cell!(piece.cell, passes), fit.misfit),
         }

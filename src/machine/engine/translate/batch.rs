@@ -19,7 +19,7 @@ use crate::machine::engine::blocks::{Context, Key, Op};
 use crate::machine::engine::host::asm::Asm;
 use crate::machine::engine::native;
 use crate::machine::observer::Observer;
-use crate::machine::replay::{Carried, Carry, Write};
+use crate::machine::replay::{Carried, Carry, Read, Write};
 
 const MOST_BLOCKS: usize = 64;
 /// A block joins a batch if it has used up this part of its patience.
@@ -206,6 +206,7 @@ impl<O: Observer> Machine<O> {
         });
         (cell.size, cell.proviso, cell.user) = (sorted.size, sorted.proviso, mode.user());
         (cell.helper, cell.op) = (helpers::helper::<O>(sorted.touch, sorted.size), piece.op as *mut ());
+        cell.repeats = piece.recipe.read == Read::Tags && piece.recipe.window.is_none();
         cell.recent = piece.recipe.recent.unwrap_or(cell.recent);
         cell.tags = match piece.recipe.write {
             Write::Tags { tags, .. } => tags,

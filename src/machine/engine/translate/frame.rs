@@ -44,7 +44,7 @@ pub fn slot(number: usize) -> Place {
 }
 
 /// The entries in each of the frame's tables of pages.
-pub const PAGES: usize = 1 << 11;
+pub const PAGES: usize = 1 << 16;
 
 /// A page of memory that the TLB lets one kind of access through to.
 #[derive(Clone, Copy)]
@@ -56,8 +56,12 @@ pub struct Page {
 }
 
 impl Page {
-    /// No comparison masks an address to this.
-    pub const NONE: Page = Page { virt: u64::MAX, distance: 0 };
+    /// An entry that fits no address that leads to it. Most are zeros, so that the host need not back them.
+    pub fn none(index: usize) -> Page {
+        // An access that starts in the last page may end in the first.
+        let is_at_end = (index + 1) % PAGES <= 1;
+        Page { virt: if is_at_end { u64::MAX } else { 0 }, distance: 0 }
+    }
 
     /// Where in `Frame::pages` a table starts.
     pub fn table(user: bool, write: bool) -> usize {
@@ -96,6 +100,18 @@ pub struct StackPage {
     pub origins: u64,
 }
 
+/// The last load from a device's register. No device changes under translated code, so the same load gives the same.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Peek {
+    /// Null if there has been none.
+    pub cell: *const Cell,
+    pub offset: u64,
+    /// The alert bits, which it left as they were.
+    pub alert: u64,
+    pub value: u64,
+}
+
 /// The machine while translated code runs. What that code reads most comes first, where a displacement is one byte.
 #[repr(C, align(64))]
 pub struct Frame {
@@ -130,6 +146,7 @@ pub struct Frame {
     pub usable: u8,
     pub ready: u8,
     pub regs: [u64; 16],
+    pub peek: Peek,
     pub status: u64,
     pub segments: [Extent; 6],
     pub coprocessor: *mut Coprocessor,
@@ -184,6 +201,8 @@ pub struct Cell {
     /// The segment of each access, unless it is known to be flat.
     pub segments: [Option<u8>; 2],
     pub user: bool,
+    /// Its read passes by the tags alone.
+    pub repeats: bool,
     pub proviso: Proviso,
 }
 

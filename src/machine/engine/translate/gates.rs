@@ -74,7 +74,8 @@ pub fn emit(asm: &mut Asm) -> Gates<usize> {
     CALLEE_SAVED.into_iter().rev().for_each(|register| asm.pop(register));
     asm.ret();
 
-    let ask = call_helper(asm, Place::at(ENTRY, offset_of!(Cell, helper) as i32), refused);
+    let ask = peek_again(asm);
+    call_helper(asm, Place::at(ENTRY, offset_of!(Cell, helper) as i32), refused);
     let compute = call_helper(asm, field!(compute), refused);
 
     let [wake_x87, wake_sse] = [X87, SSE].map(|part| wake(asm, part));
@@ -132,6 +133,23 @@ fn recall(asm: &mut Asm) -> usize {
     asm.splat_vector(0, in_table(offset_of!(Remembered, origin)));
     asm.store_vector(16, in_cell(offset_of!(Cell, origins)), 0);
     asm.ret();
+    start
+}
+
+/// Returns at once from a load that repeats `Frame::peek`, and else goes on.
+fn peek_again(asm: &mut Asm) -> usize {
+    let (start, other) = (asm.here(), asm.label());
+    for (register, known) in [(ENTRY, field!(peek.cell)), (ADDRESS, field!(peek.offset))] {
+        asm.alu(Alu::Cmp, 8, register, known);
+        asm.jump_if(If::UNEQUAL, other);
+    }
+    asm.load(8, TEMP, field!(peek.alert));
+    asm.alu(Alu::Cmp, 8, TEMP, field!(ledger.alert));
+    asm.jump_if(If::UNEQUAL, other);
+    asm.alu_constant(Alu::Add, 8, Place::at(ENTRY, offset_of!(Cell, runs) as i32), 1);
+    asm.lea(8, ADDRESS, field!(peek.value));
+    asm.ret();
+    asm.bind(other);
     start
 }
 

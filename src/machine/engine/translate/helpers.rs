@@ -5,7 +5,7 @@
 
 use std::ptr::{NonNull, null_mut};
 
-use super::frame::{Cell, Frame, Page, Proviso};
+use super::frame::{Cell, Frame, Page, Peek, Proviso};
 use super::sort::Touch;
 use crate::address::{PAGE_SIZE, Phys, Virt};
 use crate::machine::Machine;
@@ -128,7 +128,7 @@ impl<O: Observer> Asking<'_, O> {
         let linear = self.linear(0, offset)?;
         // New stack space is no access, so it must leave the TLB as it is.
         let Some(first) = self.find(linear, !reads, !is(Touch::Grow)) else {
-            return if is(Touch::Load) { self.peek(site, linear) } else { None };
+            return if is(Touch::Load) { self.peek(site, offset, linear) } else { None };
         };
         let last = if has_two { self.find(self.linear(1, extra)?, true, true)? } else { first };
         let value = if has_two || is(Touch::Load) || is(Touch::Modify) || size == 2 { self.value(first) } else { 0 };
@@ -194,8 +194,8 @@ impl<O: Observer> Asking<'_, O> {
             return (!code.is_near_code(phys) && !code.is_near_code(phys.plus(self.size - 1))).then_some(phys);
         }
         let index = Page::table(user, write) + Page::index(at.0);
-        if self.frame.pages[index].virt == Page::NONE.virt {
-            machine.runner.translator.cached.push(index as u16);
+        if self.frame.pages[index].virt == Page::none(index).virt {
+            machine.runner.translator.cached.push(index as u32);
         }
         let distance = (self.frame.ram as u64 + phys.0).wrapping_sub(at.0);
         self.frame.pages[index] = Page { virt: at.0 - u64::from(at.offset_in_page()), distance };
@@ -225,11 +225,14 @@ impl<O: Observer> Asking<'_, O> {
 
     /// A load of a device's register whose reading has no effect. The instruction finds its value in the frame.
     #[inline(never)]
-    fn peek(&mut self, site: &mut O::Site, at: Virt) -> Option<usize> {
+    fn peek(&mut self, site: &mut O::Site, offset: u64, at: Virt) -> Option<usize> {
         let phys = self.machine.internals.tlb.lookup(at, Right::to(Intent::Read, self.cell.user))?;
         let is_simple = self.size <= 4 && self.cell.proviso == Proviso::None;
         let value = is_simple.then(|| self.machine.board.mmio_peek(phys, self.size as u8))??.into();
-        self.frame.carried = value;
-        self.machine.observer.load(site, phys, self.size, value).then_some(&raw const self.frame.carried as usize)
+        let (observer, alert) = (&mut self.machine.observer, self.frame.ledger.alert);
+        observer.load(site, phys, self.size, value).then_some(())?;
+        let repeats = self.cell.repeats && observer.alert() == alert && observer.take_carried().is_none();
+        self.frame.peek = Peek { cell: if repeats { self.cell } else { std::ptr::null() }, offset, alert, value };
+        Some(&raw const self.frame.peek.value as usize)
     }
 }

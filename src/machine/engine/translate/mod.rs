@@ -38,7 +38,7 @@ use crate::machine::cpu::flags::{CONTROL, IF};
 use crate::machine::cpu::{CR0_EM, CR0_TS, CR4_OSFXSR, CR4_TSD, CYCLES_PER_TICK, Cpu, FS};
 use crate::machine::observer::Observer;
 use crate::machine::replay::{KEPT, MARKED};
-use frame::{Cell, Extent, Frame, Jumps, Page, SSE, X87, jump_index};
+use frame::{Cell, Extent, Frame, Jumps, PAGES, Page, SSE, X87, jump_index};
 use gates::Gates;
 
 /// A block is translated when it starts for this time. Translating it costs about as much as so many runs.
@@ -47,7 +47,7 @@ const USUAL_PATIENCE: u16 = 64;
 const SLICE: u64 = 1 << 14;
 /// The room for code and for its data. When either is full, all blocks are dropped.
 const CODE_SIZE: usize = if cfg!(test) { 3 << 20 } else { 192 << 20 };
-const DATA_SIZE: usize = if cfg!(test) { 3 << 20 } else { 64 << 20 };
+const DATA_SIZE: usize = size_of::<Frame>().next_multiple_of(1 << 20) + if cfg!(test) { 3 << 20 } else { 64 << 20 };
 /// More than a batch takes of either.
 const BATCH_SIZE: usize = 2 << 20;
 
@@ -91,7 +91,7 @@ pub struct Translator {
     /// Made for the first hot block.
     started: Option<Started>,
     /// The entries of `Frame::pages` that are in use, and the count of code pages for which they hold.
-    cached: Vec<u16>,
+    cached: Vec<u32>,
     code_pages: u64,
 }
 
@@ -146,7 +146,9 @@ impl Started {
         let mut frame = space.allocate::<Frame>();
         // SAFETY: zeros are a valid frame.
         let Frame { pages, marks, kept, stack, .. } = unsafe { frame.as_mut() };
-        pages.fill(Page::NONE);
+        for index in (0..pages.len()).step_by(PAGES).flat_map(|first| [first, first + PAGES - 1]) {
+            pages[index] = Page::none(index);
+        }
         [*marks, *kept] = [MARKED, KEPT].map(|bit| u64::from(bit) * 0x0001_0001_0001_0001);
         stack.is_unknown = u64::MAX;
         Ok(Self { space, frame, gates, jumps: FxHashMap::default(), guards: FxHashMap::default() })
@@ -178,6 +180,7 @@ impl Frame {
             true => X87,
             false => 0,
         };
+        self.peek.cell = std::ptr::null();
         (self.ready, self.x87_ip, self.coprocessor) = (0, cpu.coprocessor.ip, &raw mut cpu.coprocessor);
     }
 
@@ -245,7 +248,7 @@ impl<O: Observer> Machine<O> {
         let (translator, epoch) = (&mut self.runner.translator, self.internals.tlb.epoch());
         let code_pages = self.internals.code.pages_ever();
         if (frame.epoch, translator.code_pages) != (epoch, code_pages) {
-            translator.cached.drain(..).for_each(|index| frame.pages[usize::from(index)] = Page::NONE);
+            translator.cached.drain(..).for_each(|index| frame.pages[index as usize] = Page::none(index as usize));
             (frame.epoch, translator.code_pages, frame.stack.is_unknown) = (epoch, code_pages, u64::MAX);
         }
         frame.compute = helpers::compute::<O> as *const () as usize;
