@@ -89,6 +89,16 @@ impl Deed {
         Deed::BoundCopy { displacement: 1 << 63, distance: None, len }
     }
 
+    #[inline(always)]
+    fn number(self) -> Option<u8> {
+        match self {
+            Deed::Plain(Cause::Store) => Some(0),
+            Deed::Plain(Cause::Fill) => Some(1),
+            Deed::COPY => Some(2),
+            _ => None,
+        }
+    }
+
     /// The same with nothing that varies without bound.
     fn coarse(self) -> Deed {
         match self {
@@ -127,6 +137,8 @@ impl Record {
 
 pub struct Origins {
     records: Vec<Record>,
+    /// Nearly all deeds have a number, and so make do with a key a third as long.
+    numbered: FxHashMap<(SiteId, u8, Context), Origin>,
     known: FxHashMap<(SiteId, Context, Deed), Origin>,
     restated: FxHashMap<(Origin, Deed), Origin>,
     detailed: usize,
@@ -137,7 +149,8 @@ impl Origins {
     pub fn new() -> Self {
         let causes = [Cause::PowerOn, Cause::External, Cause::Processor, Cause::UserMode, Cause::Bss];
         let records = causes.into_iter().map(|cause| Record::new(Deed::Plain(cause), &[])).collect();
-        Self { records, known: FxHashMap::default(), restated: FxHashMap::default(), detailed: 0, carried: 0 }
+        let (numbered, known, restated) = Default::default();
+        Self { records, numbered, known, restated, detailed: 0, carried: 0 }
     }
 
     /// Some special tags keep other things in place of an origin. Those have no record.
@@ -168,7 +181,10 @@ impl Origins {
 
     #[inline]
     pub fn find(&self, site: SiteId, context: Context, deed: Deed) -> Option<Origin> {
-        self.known.get(&(site, context, deed)).copied()
+        match deed.number() {
+            Some(number) => self.numbered.get(&(site, number, context)).copied(),
+            None => self.known.get(&(site, context, deed)).copied(),
+        }
     }
 
     /// The deed as it may still be recorded.
@@ -191,7 +207,10 @@ impl Origins {
         self.detailed += usize::from(deed != deed.coarse());
         self.carried += usize::from(matches!(deed, Deed::Carried(_)));
         let origin = self.add(record);
-        self.known.insert((site, context, deed), origin);
+        match deed.number() {
+            Some(number) => self.numbered.insert((site, number, context), origin),
+            None => self.known.insert((site, context, deed), origin),
+        };
         origin
     }
 }

@@ -109,11 +109,10 @@ impl Tag {
     /// The tag of a copy of this byte, which travels freely. `whole` says that the rest of its scalar goes with it.
     #[inline]
     pub const fn after_copy(self, whole: bool) -> Tag {
-        match self {
-            Self::FOREIGN | Self::LOADED => Tag(self.0 | MOVED_FOREIGN),
-            _ if whole || self.is_whole_byte() => self,
-            _ => self.copied(),
-        }
+        // Without branches, a loop takes many tags at once.
+        let is_foreign = (self.0 == Self::FOREIGN.0) | (self.0 == Self::LOADED.0);
+        let is_torn = !(whole | self.is_whole_byte());
+        Tag(self.0 | (is_foreign as u16 * MOVED_FOREIGN) | (is_torn as u16 * COPIED))
     }
 
     /// The tag stands for a byte on its own, not for a piece of something wider.
@@ -180,13 +179,20 @@ pub struct Scalar {
 pub struct Tags {
     first: FxHashMap<Scalar, Tag>,
     meanings: Vec<Option<(Scalar, u8)>>,
+    /// For each tag, how many bytes of its scalar come before it, and how many from it on.
+    extents: Vec<[u8; 2]>,
     /// The next free tag for one-byte scalars, for wider ones, and for bound ones.
     next: [u16; 3],
 }
 
 impl Tags {
     pub fn new() -> Self {
-        Self { first: FxHashMap::default(), meanings: Vec::new(), next: [FIRST_BYTE_SCALAR, FIRST_WIDE_SCALAR, BOUND] }
+        Self {
+            first: FxHashMap::default(),
+            meanings: Vec::new(),
+            extents: Vec::new(),
+            next: [FIRST_BYTE_SCALAR, FIRST_WIDE_SCALAR, BOUND],
+        }
     }
 
     /// The tag of the scalar's first byte. None once the tags have run out: the type then counts as unknown.
@@ -207,7 +213,9 @@ impl Tags {
         }
         self.next[group] = next;
         self.meanings.resize(self.meanings.len().max(next.into()), None);
+        self.extents.resize(self.meanings.len(), [0; 2]);
         for index in 0..size {
+            self.extents[usize::from(first) + usize::from(index)] = [index, size - index];
             self.meanings[usize::from(first) + usize::from(index)] = Some((scalar, index));
         }
         self.first.insert(scalar, Tag(first));
@@ -215,10 +223,10 @@ impl Tags {
     }
 
     /// Whether the scalar of which `tag` is a byte lies within `len` bytes, when that byte is at `offset`.
+    #[inline(always)]
     pub fn fits_within(&self, tag: Tag, offset: u32, len: u32) -> bool {
-        self.meaning(tag).is_none_or(|(scalar, index)| {
-            offset.checked_sub(index.into()).is_some_and(|start| start + scalar.size <= len)
-        })
+        let [before, rest] = self.extents.get(usize::from(tag.0 & !COPIED)).copied().unwrap_or_default();
+        (u32::from(before) <= offset) & (offset + u32::from(rest) <= len)
     }
 
     /// Turns tags that travel freely into those of their copies. They lie from `offset` in a step of `len` bytes.
@@ -229,7 +237,7 @@ impl Tags {
             return tags.iter_mut().for_each(|tag| *tag = tag.after_copy(true));
         }
         for (offset, tag) in (offset..).zip(tags) {
-            *tag = tag.after_copy(len > 1 && (tag.is_whole_byte() || self.fits_within(*tag, offset, len)));
+            *tag = tag.after_copy((len > 1) & self.fits_within(*tag, offset, len));
         }
     }
 

@@ -18,7 +18,7 @@ use crate::machine::observer::Observer;
 /// The most instructions in a block.
 pub const BLOCK_LENGTH: usize = 48;
 /// After so many new ops, the blocks are dropped that are not translated and have not run since the last time.
-const OPS_PER_SWEEP: usize = if cfg!(test) { 1 << 8 } else { 1 << 15 };
+const OPS_PER_SWEEP: usize = if cfg!(test) { 1 << 8 } else { 1 << 16 };
 const DETOURS_OF_NOTE: u32 = 100;
 const JUMP_ENTRIES: usize = 1 << 12;
 
@@ -67,10 +67,11 @@ pub struct Op<O: Observer> {
     /// How often translated code has had to ask the observer, and how often it took the general path.
     pub detours: [u32; 2],
     pub link: Option<NonNull<Self>>,
+    pub ip: u64,
     pub translated: Option<Translated>,
     /// Only the end mark has none of these two.
     pub site: Option<O::Site>,
-    pub detail: Option<Box<Detail>>,
+    pub detail: Option<Detail>,
 }
 
 /// What the general path needs of an instruction.
@@ -101,8 +102,8 @@ impl<O: Observer> Op<O> {
     #[inline]
     pub unsafe fn following(op: NonNull<Self>, ip: u64) -> Option<NonNull<Self>> {
         // SAFETY: an instruction is followed by another or by the end mark.
-        let (next, detail) = unsafe { (op.add(1), op.add(1).as_ref().detail.as_ref()?) };
-        (detail.decoded.instruction.ip() == ip).then_some(next)
+        let (next, &Op { ip: own, remaining, .. }) = unsafe { (op.add(1), op.add(1).as_ref()) };
+        (own == ip && remaining > 0).then_some(next)
     }
 }
 

@@ -2,7 +2,8 @@
 
 use std::ptr::NonNull;
 
-use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic};
+use iced_x86::{FlowControl, Instruction, Mnemonic};
+use smallvec::SmallVec;
 
 use super::blocks::{BLOCK_LENGTH, Block, Context, Detail, Key, Op};
 use super::fast;
@@ -11,10 +12,13 @@ use crate::machine::cpu::decode::{Decoded, LONGEST, Undecodable, decode};
 use crate::machine::cpu::fault::Fault;
 use crate::machine::cpu::paging::Intent;
 use crate::machine::observer::{Code, Observer};
+use crate::machine::ram::Ram;
 use crate::machine::{Engine, Machine, Stop};
 
-/// Past this many ops the cache starts afresh. That is some 300 MiB, and more code than a kernel has.
+/// Past this many ops the cache starts afresh. That is some 400 MiB, and more code than a kernel has.
 const MOST_OPS: usize = 1 << 20;
+
+type Listing = SmallVec<[Decoded; 16]>;
 
 /// Why there is no instruction to run.
 enum Miss {
@@ -85,21 +89,16 @@ impl<O: Observer> Machine<O> {
         self.ram.get(phys, phys.left_in_page()).map(|_| phys).ok_or(Miss::NoMemory(phys))
     }
 
-    /// The bytes that an instruction at `at` can have in its page.
-    fn code_bytes(&self, at: Phys) -> &[u8] {
-        self.ram.get(at, at.left_in_page().min(LONGEST as u32)).unwrap_or_default()
-    }
-
     fn add_block(&mut self, key: Key) -> Result<(), Miss> {
         tracing::trace!(pc = %self.cpu.pc(), "new block");
-        let mut factory = InstructionInfoFactory::new();
         let (mut ip, mut used) = (key.ip, 0);
-        let mut code = Vec::with_capacity(8);
+        let mut code = Listing::new();
         while code.len() < BLOCK_LENGTH && used < key.phys.left_in_page() {
-            let decoded = match decode(self.code_bytes(key.phys.plus(used)), ip, &self.cpu, &mut factory) {
+            let bytes = code_bytes(&self.ram, key.phys.plus(used));
+            let decoded = match decode(bytes, ip, &self.cpu, &mut self.runner.factory) {
                 Ok(decoded) => decoded,
                 Err(_) if used > 0 => break,
-                Err(Undecodable::Truncated) => return self.add_crossing_block(key, &mut factory),
+                Err(Undecodable::Truncated) => return self.add_crossing_block(key),
                 Err(Undecodable::Invalid) => return Err(Fault::invalid_opcode().into()),
             };
             let goes_on = is_followed_by_code(&decoded.instruction);
@@ -115,16 +114,17 @@ impl<O: Observer> Machine<O> {
         Ok(())
     }
 
-    fn add_crossing_block(&mut self, key: Key, factory: &mut InstructionInfoFactory) -> Result<(), Miss> {
+    fn add_crossing_block(&mut self, key: Key) -> Result<(), Miss> {
         let in_first = key.phys.left_in_page();
         let second = self.code_at(self.cpu.after(key.context.linear(key.ip), in_first))?;
-        let bytes = [self.code_bytes(key.phys), self.code_bytes(second)].concat();
-        let decoded = decode(&bytes, key.ip, &self.cpu, factory).map_err(|_| Fault::invalid_opcode())?;
+        let bytes = [code_bytes(&self.ram, key.phys), code_bytes(&self.ram, second)].concat();
+        let decoded =
+            decode(&bytes, key.ip, &self.cpu, &mut self.runner.factory).map_err(|_| Fault::invalid_opcode())?;
         self.drop_outdated();
         self.internals.code.mark(key.phys, in_first);
         self.internals.code.mark(second, decoded.instruction.len() as u32 - in_first);
         let end = decoded.next_ip();
-        let ops = self.bind(key, vec![decoded], end);
+        let ops = self.bind(key, Listing::from_iter([decoded]), end);
         self.runner.blocks.insert(key, Block::new(ops, Some(second)));
         Ok(())
     }
@@ -139,7 +139,7 @@ impl<O: Observer> Machine<O> {
     }
 
     /// Gives each instruction its site and its handler, and adds the mark that goes on at `end`.
-    fn bind(&mut self, key: Key, code: Vec<Decoded>, end: u64) -> Vec<Op<O>> {
+    fn bind(&mut self, key: Key, code: Listing, end: u64) -> Vec<Op<O>> {
         let Key { context, .. } = key;
         let in_page = |ip| context.linear(ip).0 ^ context.linear(key.ip).0 < PAGE_SIZE.into();
         let (mut ops, length) = (Vec::with_capacity(code.len() + 1), code.len());
@@ -160,10 +160,11 @@ impl<O: Observer> Machine<O> {
                 computes: choice.staged.is_some() && fast::only_computes(&decoded),
                 patience: self.runner.translator.patience(),
                 link: None,
+                ip: instruction.ip(),
                 translated: None,
                 detours: [0; 2],
                 site: Some(site),
-                detail: Some(Box::new(Detail { decoded, phys, staged: choice.staged, breakpoint })),
+                detail: Some(Detail { decoded, phys, staged: choice.staged, breakpoint }),
             });
         }
         let fast::Choice { handler, args, .. } = fast::Choice::end_mark(end);
@@ -178,6 +179,7 @@ impl<O: Observer> Machine<O> {
             computes: false,
             patience: self.runner.translator.patience(),
             link: None,
+            ip: end,
             translated: None,
             detours: [0; 2],
             site: None,
@@ -185,6 +187,11 @@ impl<O: Observer> Machine<O> {
         });
         ops
     }
+}
+
+/// The bytes that an instruction at `at` can have in its page.
+fn code_bytes(ram: &Ram, at: Phys) -> &[u8] {
+    ram.get(at, at.left_in_page().min(LONGEST as u32)).unwrap_or_default()
 }
 
 /// Much that follows a jump never runs. Data may follow what never returns, and if that were decoded, each store to it

@@ -20,6 +20,8 @@ mod unicorn;
 use std::collections::VecDeque;
 use std::ptr::NonNull;
 
+use iced_x86::InstructionInfoFactory;
+
 use super::cpu::fault::NMI;
 use super::cpu::flags::IF;
 use super::cpu::interrupt::TripleFault;
@@ -48,6 +50,7 @@ pub struct Runner<O: Observer> {
     stops: VecDeque<Stop>,
     pub blocks: Blocks<O>,
     pub debugger: Debugger,
+    factory: InstructionInfoFactory,
     quick: fast::State,
     translator: Translator,
     native: Native,
@@ -65,6 +68,7 @@ impl<O: Observer> Runner<O> {
             stops: VecDeque::new(),
             blocks: Blocks::new(),
             debugger: Debugger::default(),
+            factory: InstructionInfoFactory::new(),
             quick: fast::State::default(),
             translator: Translator::new(engine == Engine::Fast)?,
             native: Native::default(),

@@ -80,9 +80,9 @@ impl<O: Observer> Machine<O> {
             let state = &mut self.runner.quick;
             (state.budget, state.read, state.write) = (budget, right(Intent::Read), right(Intent::Write));
             let exit = if op.as_ref().through == 1 { start(self, op) } else { dispatch(self, op) };
-            if let Some(Op { through, detail: Some(detail), .. }) = exit.map(|op| op.as_ref()) {
+            if let Some(&Op { through, ip, .. }) = exit.map(|op| op.as_ref()) {
                 self.runner.quick.budget -= i64::from(through - 1);
-                self.cpu.ip = detail.decoded.instruction.ip();
+                self.cpu.ip = ip;
             }
             self.runner.instructions += (room - self.runner.quick.budget) as u64;
             exit

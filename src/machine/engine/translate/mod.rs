@@ -234,7 +234,7 @@ impl<O: Observer> Machine<O> {
             self.observer.take_back(&frame.ledger);
             let exit = NonNull::new(frame.exit.cast::<Op<O>>());
             let (ip, done) = match exit.map(|op| op.as_ref()) {
-                Some(Op { through, detail: Some(detail), .. }) => (detail.decoded.instruction.ip(), through - 1),
+                Some(&Op { through, ip, .. }) => (ip, through - 1),
                 _ => (frame.ip, 0),
             };
             self.cpu.ip = ip;
