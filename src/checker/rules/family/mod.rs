@@ -49,6 +49,7 @@ impl Family {
         }
         let is_own = shape.place != Place::Object && load.held[part.bytes()].iter().any(Option::is_some);
         let verdict = match load.cells[part.bytes()].iter().any(|cell| cell.tag.unset_bits() != 0) {
+            true if starts_with_number(part, load, scene.shadow) => Verdict::Undefined(Fault::OtherType, 0),
             true => Verdict::Here,
             false if is_own => return,
             false if shape.walks && load.size == 2 && decoder.are_integer_bytes(&load.cells[..2]) => Verdict::Always,
@@ -135,6 +136,17 @@ impl Family {
             fail(member, fault, culprit, load);
         }
     }
+}
+
+/// Whether a pointer is a whole narrower number and then unset bytes. The number's bits alone would decide a test for null.
+fn starts_with_number(part: &Expected, load: &Fetched, shadow: &Shadow) -> bool {
+    let cells = &load.cells[part.bytes()];
+    let Some((found, 0)) = shadow.tags.meaning(cells[0].tag).filter(|_| !part.raw) else { return false };
+    let Some((number, rest)) = cells.split_at_checked(found.size as usize) else { return false };
+    part.scalar.kind == ScalarKind::Pointer
+        && matches!(found.kind, ScalarKind::Integer | ScalarKind::Float)
+        && (0..).zip(number).all(|(byte, cell)| cell.tag == cells[0].tag.plus(byte))
+        && rest.iter().all(|cell| cell.tag == Tag::UNSET)
 }
 
 fn judge(part: &Expected, load: &Fetched, decoder: &Decoder) -> Verdict {

@@ -97,7 +97,9 @@ fn processor(random: &mut Rng, long: bool) -> Cpu {
 fn suits(decoded: &Decoded) -> bool {
     use Mnemonic::*;
     match decoded.class {
-        Class::System => matches!(decoded.instruction.mnemonic(), Cli | Sti | Pushad | Popad | Enter | Popfd | Popfq),
+        Class::System => {
+            matches!(decoded.instruction.mnemonic(), Cli | Sti | Pushad | Popad | Enter | Popfd | Popfq | Rdtsc)
+        }
         _ => decoded.guard != Guard::Port,
     }
 }

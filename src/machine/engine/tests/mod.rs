@@ -1,5 +1,6 @@
 //! Tests of the processor and the run loop. Every guest runs on handlers, as translated code and on Unicorn, which must agree.
 
+mod checked;
 mod code;
 #[cfg(all(target_arch = "x86_64", unix))]
 mod coprocessor;
