@@ -1,12 +1,18 @@
 //! Keeps what has been used lately of things that can be read again, within a limit of bytes.
+//!
+//! The limit grows with all that has been read, so questions that go round and round the units cannot take for ever.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+/// The limit grows by one byte for so many that are read.
+const READS_PER_GROWTH: usize = 32;
+/// The tests' programs are about this much smaller than a large kernel, and should be read again as that is.
+const TEST_SCALE: usize = 1 << 14;
+
 /// Its keys are small numbers.
 pub struct Cache<T> {
-    limit: usize,
     kept: RefCell<Kept<T>>,
 }
 
@@ -16,13 +22,17 @@ struct Kept<T> {
     /// The keys with their sizes, the next to go first.
     queue: VecDeque<(usize, usize)>,
     size: usize,
+    limit: usize,
 }
 
 impl<T> Cache<T> {
     pub fn new(limit: usize) -> Self {
-        // The tests' programs are small, and should be read again as large ones are.
-        let limit = if cfg!(test) { limit >> 14 } else { limit };
-        Self { limit, kept: RefCell::new(Kept { values: Vec::new(), queue: VecDeque::new(), size: 0 }) }
+        let limit = if cfg!(test) { limit / TEST_SCALE } else { limit };
+        Self { kept: RefCell::new(Kept { values: Vec::new(), queue: VecDeque::new(), size: 0, limit }) }
+    }
+
+    pub fn keep_all(&self) {
+        self.kept.borrow_mut().limit = usize::MAX;
     }
 
     /// `read` gives the value and about how many bytes it takes.
@@ -38,10 +48,10 @@ impl<T> Cache<T> {
 
     fn insert(&self, key: usize, value: T, size: usize) -> Rc<T> {
         let (kept, value) = (&mut *self.kept.borrow_mut(), Rc::new(value));
-        kept.size += size;
+        (kept.size, kept.limit) = (kept.size + size, kept.limit.saturating_add(size / READS_PER_GROWTH));
         // A few stay however large they are, or two that refer to each other would be read in turns.
         const FEWEST: usize = if cfg!(test) { 0 } else { 4 };
-        while kept.size > self.limit
+        while kept.size > kept.limit
             && kept.queue.len() > FEWEST
             && let Some((key, size)) = kept.queue.pop_front()
         {
@@ -63,7 +73,7 @@ mod tests {
 
     #[test]
     fn what_is_used_again_outlasts_what_is_not() {
-        let (cache, mut reads) = (Cache { limit: 20, ..Cache::new(0) }, Vec::new());
+        let (cache, mut reads) = (Cache::new(20 * TEST_SCALE), Vec::new());
         for key in [0, 1, 0, 2, 0, 1] {
             let read = || {
                 reads.push(key);
@@ -72,5 +82,17 @@ mod tests {
             assert_eq!(cache.get(key, read).as_deref(), Some(&key));
         }
         assert_eq!(reads, [0, 1, 2, 1]);
+    }
+
+    #[test]
+    fn a_round_that_does_not_fit_comes_to_fit() {
+        let (cache, mut reads) = (Cache::new(0), 0);
+        for key in (0..10).cycle().take(100_000) {
+            cache.get(key, || {
+                reads += 1;
+                Some((key, 1000))
+            });
+        }
+        assert!(reads < 10 * (READS_PER_GROWTH + 2), "{reads}");
     }
 }

@@ -115,6 +115,10 @@ impl<'a> Entry<'a> {
         self.name_as(|name| name.into_owned())
     }
 
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name_as(|own| own == name) == Some(true)
+    }
+
     /// The entry of its type; none for `void`.
     pub fn type_entry(&self) -> Option<Self> {
         self.reference(dw::DW_AT_type).or_else(|| self.origins().skip(1).find_map(|it| it.reference(dw::DW_AT_type)))

@@ -162,10 +162,16 @@ impl Index {
 
     /// The variable that begins at this address.
     pub fn static_at(&self, address: u64) -> Option<Entry<'_>> {
-        let mut all = self.statics[self.static_starts.at(address)].iter().filter_map(|(_, die)| self.tree.entry(*die));
+        self.tree.entry(self.static_die_at(address)?)
+    }
+
+    /// The same, as a rule without reading its unit.
+    pub fn static_die_at(&self, address: u64) -> Option<Die> {
+        let mut all = self.statics[self.static_starts.at(address)].iter().map(|(_, die)| *die);
         // An empty object shares its address with the next one.
-        let is_empty = |entry: &Entry| entry.type_entry().is_some_and(|it| it.number(dw::DW_AT_byte_size) == Some(0));
-        all.clone().find(|entry| !is_empty(entry)).or_else(|| all.next())
+        let size = |die| self.tree.entry(die)?.type_entry()?.number(dw::DW_AT_byte_size);
+        let filled = (all.len() > 1).then(|| all.clone().find(|&die| size(die) != Some(0))).flatten();
+        filled.or_else(|| all.next())
     }
 
     pub fn types_named(&self, unqualified: &str) -> impl Iterator<Item = Entry<'_>> {

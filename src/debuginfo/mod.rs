@@ -156,6 +156,7 @@ struct File {
     by_name: OnceCell<Vec<(u64, u32)>>,
     /// The checker asks for the same few symbols at every switch of threads.
     described: RefCell<FxHashMap<Range<u64>, Symbol>>,
+    meant: scope::Meant,
     statics: RefCell<FxHashMap<Range<u64>, Option<statics::Static>>>,
     /// The type of the object at each start, and that with which a unit declares it. They save opening its unit again.
     global_types: RefCell<FxHashMap<u64, Option<TypeId>>>,
@@ -174,6 +175,7 @@ impl File {
             written: OnceCell::new(),
             by_name: OnceCell::new(),
             described: RefCell::default(),
+            meant: scope::Meant::default(),
             statics: RefCell::default(),
             global_types: RefCell::default(),
             declared_scalars: RefCell::default(),
@@ -326,6 +328,8 @@ impl Program {
     pub fn type_names(&self) -> Vec<String> {
         let mut all = BTreeSet::new();
         for index in self.files.iter().map(File::index) {
+            // Whoever asks goes on to look them up, all over the file.
+            index.tree.open.keep_all();
             let entries = index.types.values().flat_map(|named| index.distinct(named));
             all.extend(entries.filter_map(|entry| Some(names::base_type(&names::qualified(&entry)?).to_owned())));
         }

@@ -19,6 +19,8 @@ pub fn is_in_rust_library(function: Option<&str>, file: Option<&str>) -> bool {
 
 /// Without hashes: `<heap::Heap as core::alloc::global::GlobalAlloc>::alloc`. None for the symbols of other languages.
 pub fn demangle(symbol: &str) -> Option<String> {
+    // Both begin so, apart from the underscores that a platform adds or drops.
+    symbol.trim_start_matches('_').starts_with(['Z', 'R']).then_some(())?;
     let stem = symbol.split(".llvm.").next()?;
     let has_hash =
         stem.len().checked_sub(HASH_LEN).and_then(|at| stem.get(at..)).is_some_and(|it| it.starts_with("17h"));

@@ -1,6 +1,10 @@
 //! What a name means to the code of one function: a type, a global or a function.
 
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
+
 use gimli::constants as dw;
+use rustc_hash::FxHashMap;
 
 use super::tree::{Die, Entry, is_record};
 use super::type_reader::TypeReader;
@@ -17,6 +21,30 @@ pub struct Scope {
     pub(super) die: Die,
 }
 
+/// What names have been found to mean in a file. Macros ask for the same few again and again, and thousands of
+/// variables, each in another unit, may share one.
+#[derive(Default)]
+pub struct Meant {
+    globals: RefCell<FxHashMap<Box<str>, Rc<Namesakes>>>,
+    /// Types as they are written, for the units that have none of that name.
+    foreign_types: RefCell<FxHashMap<Box<str>, Option<TypeId>>>,
+}
+
+struct Namesakes {
+    definitions: Vec<Die>,
+    /// What all of them agree on.
+    common: OnceCell<Option<TypeId>>,
+}
+
+fn remembered<T: Clone>(known: &RefCell<FxHashMap<Box<str>, T>>, name: &str, find: impl FnOnce() -> T) -> T {
+    let found = known.borrow().get(name).cloned();
+    found.unwrap_or_else(|| {
+        let found = find();
+        known.borrow_mut().insert(name.into(), found.clone());
+        found
+    })
+}
+
 fn without_spaces(name: &str) -> String {
     name.replace(' ', "")
 }
@@ -25,8 +53,8 @@ fn without_spaces(name: &str) -> String {
 fn declared_in<'a>(scope: &Entry<'a>, name: &str, is_tagged: bool, depth: u32) -> Option<Entry<'a>> {
     scope.children().find_map(|child| match child.tag() {
         dw::DW_TAG_lexical_block if depth < DEEPEST_BLOCK => declared_in(&child, name, is_tagged, depth + 1),
-        dw::DW_TAG_template_type_parameter if child.name().as_deref() == Some(name) => child.type_entry(),
-        _ => (fits(&child, is_tagged) && child.name().as_deref() == Some(name)).then_some(child),
+        dw::DW_TAG_template_type_parameter if child.is_named(name) => child.type_entry(),
+        _ => (fits(&child, is_tagged) && child.is_named(name)).then_some(child),
     })
 }
 
@@ -65,20 +93,27 @@ impl Program {
                 std::iter::successors(entry.parent(), Entry::parent).any(|it| it.tag() == dw::DW_TAG_subprogram);
             fits(entry, is_tagged) && !is_local && outer.is_some_and(|it| it.is_empty() || it.ends_with("::"))
         };
-        let key = names::unqualified(name).replace(',', ", ").replace(">>", "> >").replace('*', " *");
-        let mut found: Vec<_> = index.types_in_unit(&key, scope.die.unit).filter(is_meant).collect();
-        if found.is_empty() {
-            // A compiler may leave out a type that only casts use. A template's argument must not be taken for one.
-            found.extend(index.types_named(&key).take(MOST_COMPARED).filter(is_meant).filter(|_| name.len() > 1));
+        let key = names::unqualified(name);
+        let spaced =
+            key.contains([',', '>', '*']).then(|| key.replace(',', ", ").replace(">>", "> >").replace('*', " *"));
+        let key = spaced.as_deref().unwrap_or(key);
+        let sole = |found: &[Entry]| {
+            let mut types = found.iter().map(read);
+            let first = types.next()?;
+            types.all(|other| other == first).then_some(first)
+        };
+        let own: Vec<_> = index.types_in_unit(key, scope.die.unit).filter(is_meant).collect();
+        // A compiler may leave out a type that only casts use. A template's argument must not be taken for one.
+        if !own.is_empty() || name.len() <= 1 {
+            return sole(&own);
         }
-        let mut types = found.iter().map(read);
-        let first = types.next()?;
-        types.all(|other| other == first).then_some(first)
+        let foreign = || sole(&Vec::from_iter(index.types_named(key).take(MOST_COMPARED).filter(is_meant)));
+        remembered(&self.file(scope.file).meant.foreign_types, written, foreign)
     }
 
     /// The types that have keywords or standard names.
     fn built_in_type(&self, written: &str) -> Option<TypeId> {
-        let words: Vec<_> = written.split(' ').collect();
+        let words: smallvec::SmallVec<[_; 4]> = written.split(' ').collect();
         let (wide, has) = (self.pointer_size() == 8, |word| words.contains(&word));
         let keywords = ["unsigned", "signed", "char", "short", "int", "long"];
         let (stem, is_signed) = match written.trim_start_matches('u') {
@@ -148,18 +183,27 @@ impl Program {
     pub fn global_in(&self, unit: UnitId, name: &str) -> Option<TypeId> {
         let (file, reader) = (self.file(unit.file), TypeReader::new(self, unit.file));
         let index = file.index();
-        let defined = |start: u64| index.functions_at(start).next().or_else(|| index.static_at(start));
-        let mut all: Vec<_> = file.elf_symbols_named(name).filter_map(|it| defined(it.range.start)).collect();
-        if all.iter().any(|it| it.die.unit == unit.index) && !all[0].unit.is_cpp() {
-            all.retain(|it| it.die.unit == unit.index);
-        } else if let Some(declaration) = index.extern_in_unit(name, unit.index) {
-            return Some(reader.type_of(&declaration));
-        }
+        let namesakes = remembered(&file.meant.globals, name, || {
+            let defined = |start: u64| index.claims(start).next().or_else(|| index.static_die_at(start));
+            let definitions = file.elf_symbols_named(name).filter_map(|it| defined(it.range.start)).collect();
+            Rc::new(Namesakes { definitions, common: OnceCell::new() })
+        });
         let read =
-            |it: &Entry| if it.tag() == dw::DW_TAG_subprogram { reader.as_target(it) } else { reader.type_of(it) };
+            |it: Entry| if it.tag() == dw::DW_TAG_subprogram { reader.as_target(&it) } else { reader.type_of(&it) };
         let result = |ty: TypeId| if let Kind::Function { returns, .. } = self.get(ty).kind { returns } else { ty };
-        let mut types = all.iter().map(read);
-        let first = types.next()?;
-        types.all(|other| result(other) == result(first)).then_some(first)
+        let common = |all: &[Die]| {
+            let mut types = all.iter().filter_map(|die| index.tree.entry(*die)).map(read);
+            let first = types.next()?;
+            types.all(|other| result(other) == result(first)).then_some(first)
+        };
+        let all = &namesakes.definitions;
+        let own: Vec<_> = all.iter().copied().filter(|die| die.unit == unit.index).collect();
+        if !own.is_empty() && !index.tree.units[all[0].unit as usize].is_cpp() {
+            return common(&own);
+        }
+        match index.extern_in_unit(name, unit.index) {
+            Some(declaration) => Some(reader.type_of(&declaration)),
+            None => *namesakes.common.get_or_init(|| common(all)),
+        }
     }
 }

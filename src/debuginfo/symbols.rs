@@ -124,8 +124,8 @@ impl Program {
         // A member's name is not that of its symbol.
         let is_plain =
             |entry: &Entry| entry.parent().is_none_or(|it| !is_record(it.tag()) && it.tag() != DW_TAG_namespace);
-        let definition =
-            index.static_at(start).filter(|it| it.die.unit != unit.index && it.origins().all(|it| is_plain(&it)))?;
+        let definition = index.static_die_at(start).filter(|die| die.unit != unit.index)?;
+        let definition = index.tree.entry(definition).filter(|it| it.origins().all(|it| is_plain(&it)))?;
         let is_external = definition.origins().any(|it| it.flag(DW_AT_external));
         let declaration =
             index.extern_in_unit(&definition.name()?, unit.index).filter(|it| is_external && is_plain(it))?;

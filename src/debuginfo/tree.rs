@@ -21,8 +21,8 @@ use super::stored::Stored;
 use super::survey::{Definition, survey};
 pub use super::unit::{Language, Unit};
 
-/// So many bytes of units are kept.
-const KEPT_UNITS: usize = 24 << 20;
+/// So many bytes of units are kept at first.
+const KEPT_UNITS: usize = 16 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Die {
@@ -38,7 +38,7 @@ pub struct Tree {
     /// The part that `dwz -m` has made.
     supplement: Option<usize>,
     pub units: Vec<Unit>,
-    open: Cache<Entries>,
+    pub open: Cache<Entries>,
     pub lines: Lines,
     signatures: FxHashMap<gimli::DebugTypeSignature, Die>,
     /// The files with further parts that are not at hand.

@@ -1,6 +1,7 @@
 //! Finds the files that debug information names, and tells whether they are still as they were built.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::ffi::OsString;
 use std::ops::Range;
 use std::path::{Component, Path, PathBuf};
 use std::rc::Rc;
@@ -26,6 +27,24 @@ pub struct Built {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileNumber(u32);
+
+/// A set of files, a bit for each.
+#[derive(Default)]
+pub struct FileSet(Vec<u64>);
+
+impl FileSet {
+    pub fn contains(&self, FileNumber(number): FileNumber) -> bool {
+        self.0.get(number as usize / 64).is_some_and(|bits| bits >> (number % 64) & 1 != 0)
+    }
+
+    /// Returns whether it is new.
+    pub fn insert(&mut self, file: FileNumber) -> bool {
+        let (is_new, word) = (!self.contains(file), file.0 as usize / 64);
+        self.0.resize(self.0.len().max(word + 1), 0);
+        self.0[word] |= 1 << (file.0 % 64);
+        is_new
+    }
+}
 
 pub struct File {
     pub number: FileNumber,
@@ -78,6 +97,8 @@ pub struct Files {
     /// Files that are part of this program, by relative path.
     embedded: &'static [(&'static str, &'static str)],
     read: RefCell<FxHashMap<String, Option<Rc<File>>>>,
+    /// The same headers are looked for in the same folders on behalf of many files.
+    exists: RefCell<FxHashMap<OsString, bool>>,
     /// By their paths in the build.
     found: RefCell<FxHashMap<Rc<str>, Option<Whereabouts>>>,
     has_warned: Cell<bool>,
@@ -161,7 +182,8 @@ impl Files {
     }
 
     pub(super) fn may_have(&self, path: &Path) -> bool {
-        self.embedded.iter().any(|(name, _)| path.ends_with(name)) || path.is_file()
+        let look = || self.embedded.iter().any(|(name, _)| path.ends_with(name)) || path.is_file();
+        *self.exists.borrow_mut().entry(path.as_os_str().to_owned()).or_insert_with(look)
     }
 
     /// A header of which the build has no record, but for the time of the image that `by` went into.

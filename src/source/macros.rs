@@ -2,12 +2,14 @@
 //!
 //! The build's options are not known, so no `#if` is evaluated. A macro whose definitions differ stays as it is.
 
+use std::cell::OnceCell;
 use std::path::Path;
 use std::rc::Rc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
+use smallvec::{SmallVec, smallvec};
 
-use super::files::{File, FileNumber, Files, tidy};
+use super::files::{File, FileNumber, FileSet, Files, tidy};
 use super::tokens::{Token, arguments, is_word, lex};
 
 /// A statement that grows past this many tokens, or nests macros deeper, is not read.
@@ -32,11 +34,18 @@ struct Place {
     file: Rc<File>,
     /// Where its name starts.
     start: usize,
+    definition: OnceCell<Box<Definition>>,
+}
+
+impl Place {
+    fn definition(&self) -> &Definition {
+        self.definition.get_or_init(|| Definition::at(self).into())
+    }
 }
 
 #[derive(Default)]
 pub struct Macros {
-    places: FxHashMap<Box<str>, Vec<Place>>,
+    places: FxHashMap<Box<str>, SmallVec<[Place; 1]>>,
     /// The files that have been scanned, with those that they include.
     includes: FxHashMap<FileNumber, Vec<Rc<File>>>,
 }
@@ -59,22 +68,26 @@ impl Definition {
 
 impl Macros {
     /// Learns the macros of a unit's files and of those that they include, and returns all those files.
-    pub fn include(&mut self, mut pending: Vec<Rc<File>>, files: &Files) -> FxHashSet<FileNumber> {
+    pub fn include(&mut self, mut pending: Vec<Rc<File>>, files: &Files) -> FileSet {
         let listed = pending.clone();
         let mut folders = Vec::new();
         for folder in listed.iter().flat_map(|file| Path::new(&file.path).ancestors().skip(1).take(3)) {
-            if folders.len() < MOST_FOLDERS && !folders.contains(&folder) {
+            if folders.len() < MOST_FOLDERS
+                && !folders.iter().any(|known: &&Path| known.as_os_str() == folder.as_os_str())
+            {
                 folders.push(folder);
             }
         }
-        let mut included = FxHashSet::default();
-        while let Some(file) = pending.pop().filter(|_| included.len() < MOST_FILES) {
-            if included.insert(file.number) && !file.has_changed() {
+        let (mut included, mut count) = (FileSet::default(), 0);
+        while let Some(file) = pending.pop().filter(|_| count < MOST_FILES) {
+            let is_new = included.insert(file.number);
+            count += usize::from(is_new);
+            if is_new && !file.has_changed() {
                 if !self.includes.contains_key(&file.number) {
                     let includes = self.scan(&file, &folders, files);
                     self.includes.insert(file.number, includes);
                 }
-                pending.extend(self.includes[&file.number].iter().cloned());
+                pending.extend(self.includes[&file.number].iter().filter(|it| !included.contains(it.number)).cloned());
             }
         }
         included
@@ -89,7 +102,11 @@ impl Macros {
             let mut tokens = lex(&file.text[hash..]).skip(1);
             match (tokens.next(), tokens.next()) {
                 (Some((_, "define")), Some((at, name))) if is_word(name) && !BUILT_IN.contains(&name) => {
-                    self.places.entry(name.into()).or_default().push(Place { file: file.clone(), start: hash + at });
+                    self.places.entry(name.into()).or_default().push(Place {
+                        file: file.clone(),
+                        start: hash + at,
+                        definition: OnceCell::new(),
+                    });
                 }
                 (Some((_, "include")), Some((at, opening))) if opening.starts_with(['"', '<']) => {
                     let name = file.text[hash + at + 1..].split(['"', '>', '\n']).next().unwrap_or_default();
@@ -104,24 +121,24 @@ impl Macros {
         includes
     }
 
-    pub fn has(&self, name: &str, included: &FxHashSet<FileNumber>) -> bool {
-        self.places.get(name).is_some_and(|all| all.iter().any(|it| included.contains(&it.file.number)))
+    pub fn has(&self, name: &str, included: &FileSet) -> bool {
+        self.places.get(name).is_some_and(|all| all.iter().any(|it| included.contains(it.file.number)))
     }
 
-    fn definition(&self, name: &str, included: &FxHashSet<FileNumber>) -> Option<Definition> {
-        let places = self.places.get(name)?.iter().filter(|it| included.contains(&it.file.number));
-        let mut all: Vec<_> = places.filter(|it| !it.file.has_changed()).map(Definition::at).collect();
+    fn definition(&self, name: &str, included: &FileSet) -> Option<&Definition> {
+        let places = self.places.get(name)?.iter().filter(|it| included.contains(it.file.number));
+        let all: SmallVec<[_; 4]> = places.filter(|it| !it.file.has_changed()).map(Place::definition).collect();
         // An annotation, as `__user`, is nothing in some builds.
         let nothing = all.iter().position(|it| it.parameters.is_none() && it.body.is_empty());
-        let only = (!all.is_empty() && all.iter().all(|it| *it == all[0])).then_some(0);
-        Some(all.swap_remove(only.or(nothing)?))
+        let only = (!all.is_empty() && all[1..].iter().all(|it| *it == all[0])).then_some(0);
+        Some(all[only.or(nothing)?])
     }
 
     /// Whether a macro only ever stands for attributes and specifiers, as `__init` and `ALWAYS_INLINE` do.
-    fn is_annotation(&self, name: &str, included: &FxHashSet<FileNumber>, depth: usize) -> bool {
+    fn is_annotation(&self, name: &str, included: &FileSet, depth: usize) -> bool {
         const SPECIFIERS: [&str; 7] = ["attribute", "inline", "static", "extern", "declspec", "section", "["];
-        let is_own = |it: &&Place| included.contains(&it.file.number);
-        let mut all = self.places.get(name).into_iter().flatten().filter(is_own).map(Definition::at).peekable();
+        let is_own = |it: &&Place| included.contains(it.file.number);
+        let mut all = self.places.get(name).into_iter().flatten().filter(is_own).map(Place::definition).peekable();
         let annotates = |first: &Rc<str>| {
             SPECIFIERS.contains(&first.trim_matches('_')) || depth > 0 && self.is_annotation(first, included, depth - 1)
         };
@@ -129,7 +146,7 @@ impl Macros {
     }
 
     /// The text with spaces in place of such macros, which no grammar expects.
-    pub fn without_annotations(&self, text: &str, included: &FxHashSet<FileNumber>) -> String {
+    pub fn without_annotations(&self, text: &str, included: &FileSet) -> String {
         let (mut plain, mut in_directive, mut known) = (text.to_owned(), false, FxHashMap::default());
         for (at, token) in lex(text) {
             in_directive = token == "#" || in_directive && token != "\n";
@@ -143,14 +160,14 @@ impl Macros {
         plain
     }
 
-    pub fn expand(&self, tokens: Vec<Token>, included: &FxHashSet<FileNumber>) -> Option<Vec<Token>> {
+    pub fn expand(&self, tokens: Vec<Token>, included: &FileSet) -> Option<Vec<Token>> {
         Expansion { macros: self, included, active: Vec::new(), depth: 0, room: 8 * MOST_TOKENS }.all(&tokens)
     }
 }
 
 struct Expansion<'a> {
     macros: &'a Macros,
-    included: &'a FxHashSet<FileNumber>,
+    included: &'a FileSet,
     /// A macro is not expanded within itself.
     active: Vec<Rc<str>>,
     depth: usize,
@@ -162,20 +179,21 @@ impl Expansion<'_> {
     fn all(&mut self, tokens: &[Token]) -> Option<Vec<Token>> {
         self.room = self.room.checked_sub(tokens.len()).filter(|_| self.depth < DEEPEST)?;
         self.depth += 1;
-        let (mut expanded, mut rest) = (Vec::new(), tokens);
+        let (mut expanded, mut rest) = (Vec::with_capacity(tokens.len()), tokens);
         while let Some((token, after)) = rest.split_first() {
             rest = after;
-            let mut name = token.clone();
+            let mut name = Some(token.clone());
             // What a macro ends with may be the name of another, whose arguments follow.
-            while let Some((mut body, taken)) = self.one(&name, rest)? {
+            while let Some(latest) = &name
+                && let Some((mut body, taken)) = self.one(latest, rest)?
+            {
                 rest = &rest[taken..];
                 let calls = taken == 0 && rest.first().is_some_and(|next| next.is("("));
-                let last = body.pop_if(|last| calls && last.is_word() && last.text != name.text);
+                name = body.pop_if(|last| calls && last.is_word() && last.text != latest.text);
                 expanded.append(&mut body);
-                name = last.unwrap_or_else(|| name.respelled(""));
                 self.room = self.room.checked_sub(1)?;
             }
-            expanded.extend(Some(name).filter(|it| !it.is("")));
+            expanded.extend(name);
         }
         self.depth -= 1;
         (expanded.len() <= MOST_TOKENS).then_some(expanded)
@@ -197,7 +215,7 @@ impl Expansion<'_> {
                 given[named] = &after[start..taken - 1];
             }
         }
-        let body = self.substitute(&definition, &given, name)?;
+        let body = self.substitute(definition, &given, name)?;
         self.active.push(name.text.clone());
         let body = self.all(&body)?;
         self.active.pop();
@@ -205,16 +223,17 @@ impl Expansion<'_> {
     }
 
     fn substitute(&mut self, definition: &Definition, given: &[&[Token]], name: &Token) -> Option<Vec<Token>> {
-        let (mut result, body) = (Vec::<Token>::new(), &definition.body);
+        let (mut result, body) = (Vec::<Token>::with_capacity(definition.body.len()), &definition.body);
         for (index, text) in body.iter().enumerate().filter(|(_, text)| !["#", "##"].contains(&&***text)) {
             let before = index.checked_sub(1).map(|it| &*body[it]);
             let is_pasted = before == Some("##") || body.get(index + 1).is_some_and(|next| &**next == "##");
             let parameter = definition.parameters.iter().flatten().position(|it| it == text);
-            let mut tokens = match parameter.map(|it| given.get(it).copied().unwrap_or_default()) {
-                Some(_) if before == Some("#") => vec![name.respelled("\"\"")],
-                Some(argument) if is_pasted => argument.to_vec(),
-                Some(argument) => self.all(argument)?,
-                None => vec![Token { text: text.clone(), at: name.at }],
+            let mut tokens: SmallVec<[Token; 1]> = match parameter.map(|it| given.get(it).copied().unwrap_or_default())
+            {
+                Some(_) if before == Some("#") => smallvec![name.respelled("\"\"")],
+                Some(argument) if is_pasted => argument.into(),
+                Some(argument) => self.all(argument)?.into(),
+                None => smallvec![Token { text: text.clone(), at: name.at }],
             };
             match result.last_mut().filter(|_| before == Some("##")) {
                 Some(last) if last.is(",") && tokens.is_empty() => drop(result.pop()),

@@ -18,10 +18,8 @@ use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
-use rustc_hash::FxHashSet;
-
 pub use files::{Built, Files};
-use files::{File, FileNumber};
+use files::{File, FileSet};
 use macros::Macros;
 use parse::Parsers;
 pub use syntax::{Expr, Position, Statement, TypeBase, TypeName};
@@ -49,7 +47,7 @@ pub struct Unit {
     /// As the line table numbers them.
     listed: Vec<Listed>,
     /// The files whose macros it may use.
-    included: OnceCell<FxHashSet<FileNumber>>,
+    included: OnceCell<FileSet>,
 }
 
 /// Where a statement lies: a file of its unit, and bytes of that.
@@ -109,7 +107,7 @@ impl Unit {
         declares == Some(true)
     }
 
-    fn included(&self) -> &FxHashSet<FileNumber> {
+    fn included(&self) -> &FileSet {
         self.included.get_or_init(|| {
             let listed = (0..self.listed.len() as u32).filter_map(|number| self.file(number).cloned());
             self.reader.macros.borrow_mut().include(listed.collect(), &self.reader.files)
