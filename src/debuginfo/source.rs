@@ -106,7 +106,7 @@ impl Program {
         Some((unit, self.unit_source(unit, number)?.span_at(number, position)?))
     }
 
-    pub fn statement_at(&self, pc: Pc) -> Option<Statement> {
+    pub fn statement_at(&self, pc: Pc) -> Option<Rc<Statement>> {
         let ((unit, span), address) = (self.span_at(pc)?, self.link_address(pc));
         let scope = Scope { file: unit.file, die: self.file(unit.file).index().claims(address).next()? };
         self.source_of(unit, address)?.statement(&span, &|name| self.type_in(scope, name).is_some())

@@ -8,6 +8,7 @@ mod files;
 mod macros;
 mod outline;
 mod parse;
+mod parsed;
 mod prepare;
 mod syntax;
 #[cfg(test)]
@@ -22,9 +23,10 @@ pub use files::{Built, Files};
 use files::{File, FileSet};
 use macros::Macros;
 use parse::Parsers;
+use parsed::Parsed;
 pub use syntax::{Expr, Position, Statement, TypeBase, TypeName};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Dialect {
     C,
     Cpp,
@@ -34,6 +36,7 @@ pub enum Dialect {
 pub struct Reader {
     files: Rc<Files>,
     parsers: RefCell<Parsers>,
+    parsed: RefCell<Parsed>,
     macros: RefCell<Macros>,
 }
 
@@ -59,7 +62,7 @@ pub struct Span {
 
 impl Reader {
     pub fn new(files: Rc<Files>) -> Rc<Self> {
-        Rc::new(Self { files, parsers: RefCell::default(), macros: RefCell::default() })
+        Rc::new(Self { files, parsers: RefCell::default(), parsed: RefCell::default(), macros: RefCell::default() })
     }
 
     /// Whether a file of the build may be at hand. Unlike `has`, it does not read it.
@@ -141,10 +144,13 @@ impl Unit {
     }
 
     /// The statement with its macros expanded. None if it does not parse. C cannot be parsed without `is_type`.
-    pub fn statement(&self, span: &Span, is_type: &dyn Fn(&str) -> bool) -> Option<Statement> {
+    pub fn statement(&self, span: &Span, is_type: &dyn Fn(&str) -> bool) -> Option<Rc<Statement>> {
         let (reader, file, included) = (&self.reader, self.file(span.file)?, self.included());
         let written = tokens::in_file(file, span.bytes.clone())?;
         let expanded = reader.macros.borrow().expand(written, included)?;
-        reader.parsers.borrow_mut().statement(self.dialect, &expanded, is_type)
+        let place = (self.dialect, file.number, span.bytes.start);
+        reader.parsed.borrow_mut().get(place, expanded, is_type, |tokens, is_type| {
+            reader.parsers.borrow_mut().statement(self.dialect, tokens, is_type)
+        })
     }
 }

@@ -85,7 +85,12 @@ struct Lowering<'a, 'c> {
 const UNKNOWN: TypeName = TypeName { base: TypeBase::Unknown, pointers: 0, is_reference: false };
 
 fn children(node: Node) -> Vec<Node> {
-    node.named_children(&mut node.walk()).collect()
+    match node.named_child_count() {
+        // A cursor costs an allocation.
+        0 => Vec::new(),
+        1 => Vec::from_iter(node.named_child(0)),
+        _ => node.named_children(&mut node.walk()).collect(),
+    }
 }
 
 impl<'a> Lowering<'a, '_> {
@@ -122,9 +127,10 @@ impl<'a> Lowering<'a, '_> {
     }
 
     fn lower(&mut self, node: Node) -> Option<Expr> {
-        let sign = node.child_by_field_name("operator");
+        let kind = node.kind();
+        let sign = kind.ends_with("_expression").then(|| node.child_by_field_name("operator")).flatten();
         let (operator, at) = sign.map_or(("", self.at(node)), |sign| (self.text(sign), self.at(sign)));
-        Some(match node.kind() {
+        Some(match kind {
             "identifier" | "qualified_identifier" | "template_function" | "this" => self.named(node),
             "number_literal" => number(self.text(node)).map_or(Expr::Other(Vec::new()), Expr::Number),
             "field_expression" => {

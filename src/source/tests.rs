@@ -26,7 +26,7 @@ impl Sample {
         Reader::new(self.files.clone()).unit(dialect, vec![Some(self.built())])
     }
 
-    fn statement(&self, dialect: Dialect, line: u32, column: u32) -> Option<Statement> {
+    fn statement(&self, dialect: Dialect, line: u32, column: u32) -> Option<Rc<Statement>> {
         let unit = self.unit(dialect);
         unit.statement(&unit.span_at(0, Position { line, column })?, &|name| name.ends_with("_t"))
     }
@@ -168,5 +168,16 @@ fn damaged_text_causes_no_panic() {
             sample.unit(dialect).declares(0, line, "r");
             Reader::new(sample.files.clone()).is_declared_to_alias(&sample.built(), line, None);
         }
+    }
+}
+
+#[test]
+fn a_statement_is_parsed_anew_where_a_name_means_something_else() {
+    let sample = Sample::new(&[("main", "void f() {\n(a) * b;\n}")]);
+    let unit = sample.unit(Dialect::C);
+    let span = unit.span_at(0, Position { line: 2, column: 1 }).unwrap();
+    for is_type in [true, true, true, false, false, true] {
+        let statement = unit.statement(&span, &|_| is_type).unwrap();
+        assert_eq!(matches!(statement.0, Expr::Cast(..)), is_type);
     }
 }

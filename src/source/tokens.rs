@@ -12,7 +12,7 @@ const OPERATORS: [&str; 26] = [
     "/=", "%=", "&=", "|=", "^=", "##", "::", ".*",
 ];
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Token {
     pub text: Rc<str>,
     /// For all that a macro expands to, the place of its name, as compilers record it.
@@ -57,6 +57,7 @@ pub fn lex(text: &str) -> impl Iterator<Item = (usize, &str)> {
                 '0'..='9' => (number_len(rest), true),
                 _ if continues_word(first) => (rest.find(|it| !continues_word(it)).unwrap_or(rest.len()), true),
                 _ if first.is_whitespace() => (first.len_utf8(), first == '\n'),
+                '(' | ')' | '[' | ']' | '{' | '}' | ',' | ';' => (1, true),
                 _ => (OPERATORS.iter().find(|it| rest.starts_with(**it)).map_or(first.len_utf8(), |it| it.len()), true),
             };
             at += len;

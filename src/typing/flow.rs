@@ -50,8 +50,9 @@ impl Flow {
     pub fn of<'a>(function: &'a Function<'a>, routines: &'a mut Routines) -> Option<Self> {
         let blocks = function.graph.blocks.len();
         let machine = Interpreter::new(function, routines);
-        let mut solver = Solver { function, machine, before: vec![None; blocks], after: vec![None; blocks] };
-        (0..MAX_PASSES).find(|_| !solver.pass())?;
+        let (before, after) = (vec![None; blocks], vec![None; blocks]);
+        let mut solver = Solver { function, machine, before, after, last_run: vec![0; blocks] };
+        (0..MAX_PASSES).find(|&pass| !solver.pass(pass))?;
         let merges = solver.merges();
         solver.record(merges)
     }
@@ -63,17 +64,23 @@ struct Solver<'a> {
     /// The state at the start and at the end of each block.
     before: Vec<Option<State>>,
     after: Vec<Option<State>>,
+    /// For each block the step, over all passes, at which it was last run.
+    last_run: Vec<usize>,
 }
 
 impl Solver<'_> {
     /// Returns whether anything changed.
-    fn pass(&mut self) -> bool {
+    fn pass(&mut self, pass: usize) -> bool {
         let graph = &self.function.graph;
         let mut changed = false;
-        for &block in &graph.order {
+        let steps = graph.order.len();
+        for (step, &block) in (pass * steps..).zip(&graph.order) {
+            if pass > 0 && graph.blocks[block].predecessors.iter().all(|from| self.last_run[*from] + steps < step) {
+                continue;
+            }
             let mut state = self.merge(block);
             if self.before[block].as_ref() != Some(&state) {
-                changed = true;
+                (changed, self.last_run[block]) = (true, step);
                 self.before[block] = Some(state.clone());
                 for index in graph.blocks[block].instructions.clone() {
                     self.machine.run(index, &mut state);
