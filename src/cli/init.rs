@@ -51,6 +51,9 @@ impl InitArgs {
         }
         let image = files::relative(&self.image, &self.output).map_err(|cause| cannot_write(&self.output, &cause))?;
         let text = guess::first_configuration(&program, &image, &self.try_allocators(&program));
+        if program.lost_file().is_some() {
+            return Err(Error::in_file(&self.image, "its types are lost, so nothing was guessed"));
+        }
         if self.output == Path::new("-") {
             return write_stdout(text.as_bytes()).map(|()| Status::Clean);
         }

@@ -255,7 +255,7 @@ impl Program {
         &self.file(id).name
     }
 
-    /// A file that has changed since it was opened, so that some of its DWARF could not be read.
+    /// A file whose DWARF could not be read when it was needed, as it had been overwritten or its disk had failed.
     pub fn lost_file(&self) -> Option<&str> {
         self.files.iter().find(|file| file.elf.is_lost()).map(|file| &file.name[..])
     }

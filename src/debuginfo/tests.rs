@@ -3,6 +3,7 @@
 use super::sample::{build, build_in_folder, instructions, load, run};
 use super::*;
 use crate::address::Phys;
+use crate::image::sparse;
 
 const COMPILERS: [&str; 4] = ["gcc -gdwarf-2", "gcc -gdwarf-5", "clang -gdwarf-4", "clang -gdwarf-5"];
 
@@ -187,6 +188,97 @@ fn a_damaged_unit_costs_only_its_own_types() {
     image[version] = 99;
     let (program, _) = load(&image);
     assert!(program.type_named("lost").is_none() && program.type_named("kept").is_some());
+}
+
+const LOOPS: [(&str, &str); 2] = [
+    (
+        "a.c",
+        "struct a { int n; struct a *next; }; void g(int); void f(struct a *p) { for (; p; p = p->next) g(p->n); }",
+    ),
+    ("b.c", "struct b { short s[4]; }; void f(void *); void h(struct b *q, int n) { while (n--) f(q++); }"),
+];
+
+/// All sections that can stay on disk do.
+fn load_from_disk(path: &Path) -> Program {
+    let (mut program, file) = (Program::default(), sparse::read(path, 0).unwrap());
+    assert!(file.unread.is_some());
+    program.add("image", file.into()).unwrap();
+    program
+}
+
+/// The variables of a function with their types and places, and the lines of its instructions.
+fn description(program: &Program, function: &str) -> Option<String> {
+    let function = symbol(program, function);
+    let variables = program.body(function.file, function.address.0)?.variables;
+    let variables: Vec<_> = variables.iter().map(|it| (&it.name, program.type_name(it.ty), &it.placements)).collect();
+    let frames: Vec<_> = instructions(program, &function).into_iter().map(|(pc, _)| program.frames(pc)).collect();
+    Some(format!("{variables:?} {frames:?}"))
+}
+
+#[test]
+fn sections_that_stay_on_disk_say_the_same() {
+    for compiler in COMPILERS.into_iter().chain(["gcc -m64 -gdwarf-5 -gdwarf64"]) {
+        let folder = build_in_folder(&format!("{compiler} -O2"), "", &LOOPS);
+        let path = folder.path().join("image");
+        let ((whole, _), from_disk) = (load(&std::fs::read(&path).unwrap()), load_from_disk(&path));
+        for function in ["h", "f", "h"] {
+            let expected = description(&whole, function).filter(|it| it.contains("code: Some")).unwrap();
+            assert_eq!(description(&from_disk, function), Some(expected), "{compiler}");
+        }
+        assert_eq!(from_disk.lost_file(), None);
+    }
+}
+
+#[test]
+fn a_file_on_disk_may_be_replaced_but_is_lost_if_it_is_overwritten() {
+    let folder = build_in_folder("gcc -O2", "", &LOOPS);
+    let path = folder.path().join("image");
+    let image = std::fs::read(&path).unwrap();
+    let expected = description(&load(&image).0, "f");
+
+    let replaced = load_from_disk(&path);
+    std::fs::remove_file(&path).unwrap();
+    std::fs::write(&path, b"another file").unwrap();
+    assert_eq!((description(&replaced, "f"), replaced.lost_file()), (expected, None));
+
+    for len in [0, image.len()] {
+        std::fs::write(&path, &image).unwrap();
+        std::fs::File::open(&path).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+        let overwritten = load_from_disk(&path);
+        assert!(overwritten.has_types());
+        std::fs::write(&path, &image[..len]).unwrap();
+        assert_eq!((description(&overwritten, "f"), overwritten.lost_file()), (None, Some("image")));
+    }
+}
+
+#[test]
+fn damage_to_sections_on_disk_crashes_nothing() {
+    let folder = build_in_folder("gcc -O2", "", &LOOPS);
+    let (path, mut random) = (folder.path().join("image"), fastrand::Rng::with_seed(1));
+    let image = std::fs::read(&path).unwrap();
+    let elf = goblin::elf::Elf::parse(&image).unwrap();
+    let dwarf = elf.section_headers.iter().filter(|it| elf.shdr_strtab[it.sh_name].starts_with(".debug_"));
+    let places: Vec<_> = dwarf.filter_map(|it| it.file_range()).flatten().collect();
+    for _ in 0..3000 {
+        let mut damaged = image.clone();
+        (0..3).for_each(|_| damaged[places[random.usize(..places.len())]] = random.u8(..));
+        std::fs::write(&path, damaged).unwrap();
+        let program = load_from_disk(&path);
+        std::hint::black_box((description(&program, "f"), description(&program, "h"), program.type_names()));
+    }
+}
+
+#[test]
+fn an_entry_may_have_only_so_many_attributes() {
+    for (count, is_read) in [(1024, true), (1025, false)] {
+        // A unit with one base type, whose attributes are its name and flags that take no room.
+        let source = format!(
+            ".section .debug_abbrev; .byte 1, 0x11, 1, 0, 0, 2, 0x24, 0, 3, 8; .fill {}, 2, 0x1934; .byte 0, 0, 0
+             .section .debug_info; .long 1f - . - 4; .short 4; .long 0; .byte 4, 1, 2; .asciz \"t\"; .byte 0; 1:\n",
+            count - 1
+        );
+        assert_eq!(load(&build("gcc -g0", &[("a.s", &source)])).0.has_types(), is_read);
+    }
 }
 
 #[test]

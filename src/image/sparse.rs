@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use goblin::container::Ctx;
@@ -26,6 +26,7 @@ pub const LARGE_SECTION: usize = 8 << 20;
 
 /// The sections of a file that have stayed on disk.
 pub struct Unread {
+    path: PathBuf,
     file: File,
     /// A linker makes a new file, which leaves this one as it is. `cp` and `objcopy` write over it.
     stamp: Stamp,
@@ -52,7 +53,13 @@ impl Unread {
             let at = (range.start + bytes.len()) as u64;
             let len = retry_on_intr(|| pread(&self.file, spare_capacity(&mut bytes), at));
             // A write changes the time before it changes the bytes.
-            self.is_lost.set(!matches!(len, Ok(1..)) || stamp_of(&self.file) != Some(self.stamp));
+            let fault = match len {
+                Err(cause) => cause.to_string(),
+                Ok(len) if len == 0 || stamp_of(&self.file) != Some(self.stamp) => "it has been overwritten".into(),
+                Ok(_) => continue,
+            };
+            tracing::warn!("cannot read the rest of {}: {fault}", self.path.display());
+            self.is_lost.set(true);
         }
         bytes.truncate(range.len());
         (!self.is_lost()).then_some(bytes)
@@ -98,7 +105,13 @@ pub fn read(path: &Path, large: usize) -> Option<SymbolFile> {
         fill(&mut bytes, done..hole.start.max(done))?;
         done = done.max(hole.end);
     }
-    let unread = (!sections.is_empty()).then(|| Unread { file, stamp, sections, is_lost: Cell::new(false) });
+    let unread = (!sections.is_empty()).then(|| Unread {
+        path: path.to_owned(),
+        file,
+        stamp,
+        sections,
+        is_lost: Cell::new(false),
+    });
     Some(SymbolFile { bytes, unread })
 }
 

@@ -130,7 +130,7 @@ impl Session {
         let stop = self.run_machine(bounds.into_iter().flatten().fold(bound, u64::min));
         // What was found with some of the types missing cannot be trusted.
         if let Some(name) = self.loaded.names.program.lost_file() {
-            let message = format!("{name} was overwritten while it was being read; run again, or name a copy of it");
+            let message = format!("the types in {name} are lost; run again, and leave that file as it is meanwhile");
             self.ended = Some(End::failure(Reason::Limit, message));
             return None;
         }
@@ -310,5 +310,34 @@ impl Session {
     pub fn leaks(&mut self) -> Vec<objects::Leak> {
         let (checker, view) = self.machine.inspect();
         checker.leaks(&view).iter().map(|leak| self.loaded.names.leak(leak)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::debuginfo::sample;
+    use crate::guest::Level;
+    use crate::image::sparse::LARGE_SECTION;
+
+    #[test]
+    fn a_run_ends_once_its_large_symbol_file_has_been_overwritten() {
+        let folder = tempfile::tempdir().unwrap();
+        let [kernel, symbols, lines] = ["kernel", "symbols", "lines"].map(|name| folder.path().join(name));
+        fs::write(&kernel, Level::O0.image()).unwrap();
+        sample::run(folder.path(), "objcopy --dump-section .debug_line=lines kernel");
+        fs::File::options().write(true).open(lines).unwrap().set_len(LARGE_SECTION as u64).unwrap();
+        sample::run(folder.path(), "objcopy --update-section .debug_line=lines kernel symbols");
+        sample::run(folder.path(), "strip kernel");
+        let run = Run::image(kernel).symbols(&symbols).append("fault=memcpy messages=2 preemptions=0");
+        assert_eq!(run.execute().unwrap().findings[0].write.at.file.as_deref(), Some("guest/ipc.cpp"));
+
+        let mut session = Session::start(&run).unwrap();
+        fs::write(symbols, b"").unwrap();
+        let report = session.run_quietly();
+        assert!(report.end.failed && report.end.message.contains("are lost"), "{}", report.end.message);
+        assert!(report.findings.is_empty());
     }
 }
