@@ -8,6 +8,7 @@ mod files;
 mod macros;
 mod outline;
 mod parse;
+mod parsed;
 mod prepare;
 mod syntax;
 #[cfg(test)]
@@ -18,15 +19,14 @@ use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
-use rustc_hash::FxHashSet;
-
 pub use files::{Built, Files};
-use files::{File, FileNumber};
+use files::{File, FileSet};
 use macros::Macros;
 use parse::Parsers;
+use parsed::Parsed;
 pub use syntax::{Expr, Position, Statement, TypeBase, TypeName};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Dialect {
     C,
     Cpp,
@@ -36,6 +36,7 @@ pub enum Dialect {
 pub struct Reader {
     files: Rc<Files>,
     parsers: RefCell<Parsers>,
+    parsed: RefCell<Parsed>,
     macros: RefCell<Macros>,
 }
 
@@ -49,7 +50,7 @@ pub struct Unit {
     /// As the line table numbers them.
     listed: Vec<Listed>,
     /// The files whose macros it may use.
-    included: OnceCell<FxHashSet<FileNumber>>,
+    included: OnceCell<FileSet>,
 }
 
 /// Where a statement lies: a file of its unit, and bytes of that.
@@ -61,7 +62,7 @@ pub struct Span {
 
 impl Reader {
     pub fn new(files: Rc<Files>) -> Rc<Self> {
-        Rc::new(Self { files, parsers: RefCell::default(), macros: RefCell::default() })
+        Rc::new(Self { files, parsers: RefCell::default(), parsed: RefCell::default(), macros: RefCell::default() })
     }
 
     /// Whether a file of the build may be at hand. Unlike `has`, it does not read it.
@@ -109,7 +110,7 @@ impl Unit {
         declares == Some(true)
     }
 
-    fn included(&self) -> &FxHashSet<FileNumber> {
+    fn included(&self) -> &FileSet {
         self.included.get_or_init(|| {
             let listed = (0..self.listed.len() as u32).filter_map(|number| self.file(number).cloned());
             self.reader.macros.borrow_mut().include(listed.collect(), &self.reader.files)
@@ -143,10 +144,13 @@ impl Unit {
     }
 
     /// The statement with its macros expanded. None if it does not parse. C cannot be parsed without `is_type`.
-    pub fn statement(&self, span: &Span, is_type: &dyn Fn(&str) -> bool) -> Option<Statement> {
+    pub fn statement(&self, span: &Span, is_type: &dyn Fn(&str) -> bool) -> Option<Rc<Statement>> {
         let (reader, file, included) = (&self.reader, self.file(span.file)?, self.included());
         let written = tokens::in_file(file, span.bytes.clone())?;
         let expanded = reader.macros.borrow().expand(written, included)?;
-        reader.parsers.borrow_mut().statement(self.dialect, &expanded, is_type)
+        let place = (self.dialect, file.number, span.bytes.start);
+        reader.parsed.borrow_mut().get(place, expanded, is_type, |tokens, is_type| {
+            reader.parsers.borrow_mut().statement(self.dialect, tokens, is_type)
+        })
     }
 }
