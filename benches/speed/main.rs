@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::{env, fs};
 
-use programs::{I386, SSE, X86_64};
+use programs::{I386, PENTIUM_4, SSE, X86_64};
 use table::Table;
 
 /// The benchmark runs itself with this flag and an image, to get a process of its own for Unicorn.
@@ -29,6 +29,7 @@ const WORKLOADS: &[Workload] = &[
     ("scheduler-64", |bench| bench.program("scheduler, 64-bit", "scheduler", X86_64)),
     ("floats-x87", |bench| bench.program("floats, x87", "floats", I386)),
     ("floats-sse", |bench| bench.program("floats, SSE", "floats", SSE)),
+    ("floats-rep", |bench| bench.program("floats, SSE, for a Pentium 4", "floats", PENTIUM_4)),
     ("floats-64", |bench| bench.program("floats, SSE, 64-bit", "floats", X86_64)),
     ("copy", |bench| bench.program("copy", "copy", I386)),
     ("messages", Bench::messages),

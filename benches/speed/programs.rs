@@ -20,7 +20,9 @@ pub struct Target {
 }
 
 pub const I386: Target = Target { bits: 32, flags: "-m32 -march=i686" };
-pub const SSE: Target = Target { bits: 32, flags: "-m32 -march=pentium4 -mfpmath=sse -mstackrealign" };
+pub const SSE: Target = Target { bits: 32, flags: "-m32 -march=i686 -msse2 -mfpmath=sse -mstackrealign" };
+/// For this processor gcc copies a structure with `rep movs`.
+pub const PENTIUM_4: Target = Target { bits: 32, flags: "-m32 -march=pentium4 -mfpmath=sse -mstackrealign" };
 pub const X86_64: Target = Target { bits: 64, flags: "-m64 -mno-red-zone" };
 
 impl Bench {

@@ -79,6 +79,7 @@ impl Checker {
 impl Observer for Checker {
     type Site = QuickSite;
     const PASSING: u64 = alert::PASSING;
+    const GRAVE: u64 = alert::HEAVY | alert::ALWAYS;
 
     fn bind(&mut self, code: &Code, view: &View) -> QuickSite {
         self.globals.place(&self.sites.program, &mut self.shadow);

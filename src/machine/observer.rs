@@ -149,6 +149,8 @@ pub trait Observer {
 
     /// The alert bits that no quick method sets, and that do not last. Translated code does not run under them.
     const PASSING: u64 = 0;
+    /// The alert bits under which no quick method accepts a site that has an interest in them.
+    const GRAVE: u64 = 0;
 
     fn bind(&mut self, code: &Code, view: &View) -> Self::Site;
 

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::loads::LoadId;
 use super::origin::Origin;
-use super::tag::Tag;
+use super::tag::{Tag, each};
 use crate::semantics::Class;
 use crate::typing::instruction::Gpr;
 
@@ -199,7 +199,9 @@ impl Registers {
     fn all_of(&self, index: u8) -> [Lane; WORD] {
         match self.alert >> index {
             bits if bits & 1 != 0 => self.heavy[usize::from(index)],
-            bits if bits >> alert::TRANSIT_SHIFT & 1 != 0 => self.light[usize::from(index)].map(Lane::unpacked),
+            bits if bits >> alert::TRANSIT_SHIFT & 1 != 0 => {
+                each(|byte| Lane::unpacked(self.light[usize::from(index)][byte]))
+            }
             _ => [Lane::PLAIN; WORD],
         }
     }
@@ -231,7 +233,7 @@ impl Registers {
             self.heavy[usize::from(gpr.index)] = all;
             self.alert = self.alert & !alert::either(1 << gpr.index) | 1 << gpr.index;
         } else {
-            self.set_light(gpr.index, all.map(|lane| if lane.is_plain() { Lane::PLAIN } else { lane }.packed()));
+            self.set_light(gpr.index, each(|byte| if all[byte].is_plain() { Lane::PLAIN } else { all[byte] }.packed()));
         }
     }
 
@@ -245,8 +247,9 @@ impl Registers {
     #[inline(always)]
     pub fn set_light(&mut self, index: u8, lanes: Light) {
         let index = usize::from(index) % GENERAL;
+        let odd = lanes.iter().fold(0, |odd, lane| odd | lane.0 ^ Lane::PLAIN.packed().0);
         self.light[index] = lanes;
-        let in_transit = u64::from(lanes != PLAIN_LIGHT) << index << alert::TRANSIT_SHIFT;
+        let in_transit = u64::from(odd != 0) << index << alert::TRANSIT_SHIFT;
         self.alert = self.alert & !alert::either(1 << index) | in_transit;
     }
 

@@ -161,9 +161,15 @@ pub fn pack(tags: &[Tag]) -> Packed {
     tags.iter().rev().fold(0, |word, tag| word << 16 | Packed::from(tag.0))
 }
 
-#[inline]
+#[inline(always)]
 pub fn unpack(word: Packed) -> [Tag; 8] {
-    std::array::from_fn(|i| Tag((word >> (16 * i)) as u16))
+    each(|i| Tag((word >> (16 * i)) as u16))
+}
+
+/// One item for each byte of a word. `array::from_fn` is not always inlined, and then costs the quick path half its time.
+#[inline(always)]
+pub fn each<T>(item: impl Fn(usize) -> T) -> [T; 8] {
+    [item(0), item(1), item(2), item(3), item(4), item(5), item(6), item(7)]
 }
 
 /// A scalar type as the shadow tells it apart.
@@ -229,11 +235,22 @@ impl Tags {
         (u32::from(before) <= offset) & (offset + u32::from(rest) <= len)
     }
 
+    /// The same for tags from `offset` on. In a run of tags that follow each other, only the ends need a look.
+    fn all_fit_within(&self, tags: &[Tag], mut offset: u32, len: u32) -> bool {
+        tags.iter().fold(true, |all, tag| all & tag.is_whole_byte())
+            || tags.chunk_by(|tag, next| tag.0.wrapping_add(1) == next.0).all(|run| {
+                let (start, last) = (offset, run.len() - 1);
+                offset += run.len() as u32;
+                self.fits_within(run[0], start, len) && self.fits_within(run[last], start + last as u32, len)
+            })
+    }
+
     /// Turns tags that travel freely into those of their copies. They lie from `offset` in a step of `len` bytes.
     #[inline(always)]
     pub fn copy(&self, tags: &mut [Tag], offset: u32, len: u32) {
         // No scalar reaches an end from so far within.
-        if offset >= LARGEST_SCALAR && offset + tags.len() as u32 + LARGEST_SCALAR <= len {
+        let is_within = offset >= LARGEST_SCALAR && offset + tags.len() as u32 + LARGEST_SCALAR <= len;
+        if is_within || tags.len() > LARGEST_SCALAR as usize && self.all_fit_within(tags, offset, len) {
             return tags.iter_mut().for_each(|tag| *tag = tag.after_copy(true));
         }
         for (offset, tag) in (offset..).zip(tags) {

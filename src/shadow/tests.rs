@@ -98,3 +98,21 @@ fn only_a_write_of_four_bytes_clears_the_upper_half() {
     registers.set_general(Gpr { size: 4, ..Gpr::whole(12) }, &[Lane::PLAIN; 4]);
     assert_eq!(registers.alert, alert::ALWAYS);
 }
+
+#[test]
+fn a_copy_takes_apart_just_the_scalars_that_reach_past_its_ends() {
+    use crate::debuginfo::{ScalarKind, TypeId};
+    let (mut random, mut all) = (fastrand::Rng::with_seed(1), tag::Tags::new());
+    let mut scalar = |size| all.of(tag::Scalar { ty: TypeId::CHAR, kind: ScalarKind::Integer, size, bound: None });
+    let firsts = [1, 2, 4, 8, 12, 16].map(|size| (scalar(size).unwrap(), size));
+    for _ in 0..300 {
+        let scalars: Vec<_> = (0..40).map(|_| firsts[random.usize(..6)]).collect();
+        let bytes = scalars.iter().flat_map(|&(first, size)| (0..size).map(move |byte| (first.plus(byte), byte, size)));
+        let bytes: Vec<_> = bytes.skip(random.usize(..20)).take(random.usize(2..64)).collect();
+        let (mut tags, len): (Vec<_>, _) = (bytes.iter().map(|byte| byte.0).collect(), bytes.len() as u32);
+        all.copy(&mut tags, 0, len);
+        for (offset, (tag, (own, byte, size))) in (0..).zip(tags.into_iter().zip(bytes)) {
+            assert_eq!(tag, if byte <= offset && offset - byte + size <= len { own } else { own.copied() });
+        }
+    }
+}

@@ -6,6 +6,7 @@ use super::bits::{self, Partial};
 use super::{Follower, Step};
 use crate::checker::finding::Use;
 use crate::shadow::registers::{Fault, Lane, Lanes, PLAIN, WORD, unset_mask};
+use crate::shadow::tag::each;
 use crate::typing::instruction::{Flow, Gpr, Operand, Operation, condition, mask_of};
 
 /// An operand of up to eight bytes.
@@ -78,7 +79,7 @@ impl Follower<'_> {
             _ => 0,
         };
         let (lanes, size) = (self.get(step, operand), size.clamp(1, 8));
-        let lanes = std::array::from_fn(|byte| if byte < size.into() { lanes[byte] } else { Lane::PLAIN });
+        let lanes = each(|byte| if byte < size.into() { lanes[byte] } else { Lane::PLAIN });
         Value { lanes, bits: bits & mask_of(size) }
     }
 
@@ -151,8 +152,8 @@ impl Follower<'_> {
     fn follow_address(&mut self, step: Step, to: Gpr) {
         // The bytes of the registers that lie beyond the result do not reach it.
         let (instruction, size) = (step.instruction, to.size);
-        let [base, index] = [instruction.memory_base(), instruction.memory_index()]
-            .map(|register| self.value(step, Operand::of_register(register), size));
+        let base = self.value(step, Operand::of_register(instruction.memory_base()), size);
+        let index = self.value(step, Operand::of_register(instruction.memory_index()), size);
         if let Some(moved) = stale_among(&base, &index) {
             return self.set(step, Operand::Gpr(to), &moved);
         }

@@ -7,7 +7,7 @@ use crate::checker::findings::Charge;
 use crate::checker::sites::{Place, Site};
 use crate::machine::observer::{Access, View};
 use crate::shadow::loads::{Load, Stuck};
-use crate::shadow::memory::Cell;
+use crate::shadow::memory::{CHUNK, Cell};
 use crate::shadow::registers::{Fault, Lane, Lanes, PLAIN, WIDEST};
 use crate::shadow::tag::Tag;
 
@@ -53,9 +53,13 @@ impl Follower<'_> {
             stuck: None,
             charge: None,
         };
+        let chunk = shadow.memory.chunk(access.phys).filter(|(_, first)| first + size <= CHUNK);
         for index in 0..size {
             let at = access.byte(index as u32);
-            let cell = shadow.memory.get(at);
+            let cell = match chunk {
+                Some((chunk, first)) => Cell { tag: chunk.tags[first + index], origin: chunk.origins[first + index] },
+                None => shadow.memory.get(at),
+            };
             (load.tags[index], load.cells[index]) = (cell.tag, cell);
             if cell.tag.is_special() {
                 load.held[index] = shadow.held_lane(at, cell);

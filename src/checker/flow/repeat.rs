@@ -10,7 +10,7 @@ use crate::machine::cpu::{ECX, EDI, ESI};
 use crate::machine::observer::{Access, Direction, Repeat};
 use crate::shadow::memory::{CHUNK, Cell, pieces};
 use crate::shadow::origin::{Cause, Deed, Origin};
-use crate::shadow::registers::PLAIN;
+use crate::shadow::registers::alert;
 use crate::shadow::tag::Tag;
 use crate::typing::instruction::{Flow, Gpr};
 
@@ -18,9 +18,7 @@ impl Follower<'_> {
     pub fn repeat(&mut self, repeat: &Repeat) {
         self.use_registers(1 << ECX, Use::Branch);
         self.use_registers(self.site.uses.addresses, Use::Address);
-        for register in [ECX, EDI].into_iter().chain(repeat.from.map(|_| ESI)) {
-            self.registers().set_general(Gpr::whole(register), &PLAIN);
-        }
+        self.registers().alert &= !alert::either(1 << ECX | 1 << EDI | repeat.from.map_or(0, |_| 1 << ESI));
         match (repeat.from, self.site.flow) {
             (Some(from), _) => self.copy_string(from, repeat),
             (None, Flow::FillString(value)) => self.fill_string(value, repeat),
@@ -55,10 +53,12 @@ impl Follower<'_> {
         let shift = |(virt, phys): (Virt, Phys), offset| (virt.plus(offset), phys.plus(offset));
         let total = self.scene.view.cpu.reg32(ECX).wrapping_mul(repeat.unit);
         // Where the copy overtakes its source, later elements read what earlier ones wrote.
-        let step = if (1..len.into()).contains(&ahead) { repeat.unit } else { len };
-        for done in (0..len).step_by(step as usize) {
-            let offset = if repeat.downward { len - step - done } else { done };
-            self.copy_block(shift(from, offset), shift(to, offset), step, total);
+        if !(1..len.into()).contains(&ahead) {
+            return self.copy_block(from, to, len, total);
+        }
+        for done in (0..repeat.count).map(|index| index * repeat.unit) {
+            let offset = if repeat.downward { len - repeat.unit - done } else { done };
+            self.copy_block(shift(from, offset), shift(to, offset), repeat.unit, total);
         }
     }
 

@@ -20,7 +20,7 @@ use crate::shadow::context::Context;
 use crate::shadow::memory::{CHUNK, Cell};
 use crate::shadow::origin::{Deed, Origin};
 use crate::shadow::registers::{Lane, Light, PLAIN_LIGHT, WORD, alert};
-use crate::shadow::tag::{IRREGULAR, Packed, TETHERED, Tag, has_bound, has_guarded, pack, unpack};
+use crate::shadow::tag::{IRREGULAR, Packed, TETHERED, Tag, each, has_bound, has_guarded, pack, unpack};
 use memo::Outcome;
 use site::Carry;
 
@@ -33,7 +33,7 @@ fn repeated(tag: Tag, size: u32) -> Packed {
 /// The lanes of a register that has loaded these.
 #[inline(always)]
 fn loaded(size: u32, lane: impl Fn(usize) -> Origin) -> Light {
-    std::array::from_fn(|byte| if byte < size as usize { lane(byte) } else { Lane::PLAIN.packed() })
+    each(|byte| if byte < size as usize { lane(byte) } else { Lane::PLAIN.packed() })
 }
 
 /// Where the tags and origins of up to eight bytes go.
@@ -223,7 +223,8 @@ impl Quick<'_> {
 
     #[inline(always)]
     fn note_carried(&mut self, seen: Light, tags: Packed, leaves: Light) {
-        let ([seen, leaves], tags) = ([seen, leaves].map(|it| it.map(|word| word.0)), unpack(tags).map(|tag| tag.0));
+        let (seen, leaves) = (each(|byte| seen[byte].0), each(|byte| leaves[byte].0));
+        let tags = each(|byte| unpack(tags)[byte].0);
         self.memo.carried = Carried { seen, leaves, tags, context: self.shadow.context.0 };
         self.memo.has_carried = true;
     }
@@ -311,10 +312,10 @@ impl Quick<'_> {
             let Some(origin) = self.store_origin_of(site) else { return false };
             return !(site.bulk && self.must_keep(word)) && self.put_step(site, word, site.writes, origin);
         }
-        let lanes = seen.map(Lane::unpacked);
+        let lanes = each(|byte| Lane::unpacked(seen[byte]));
         let is_one_load = lanes[..size].iter().all(|lane| usize::from(lane.width) == size);
         match site.carry {
-            Carry::Copy(_) if is_one_load => self.put_copy(site, word, lanes.map(|lane| lane.tag), seen),
+            Carry::Copy(_) if is_one_load => self.put_copy(site, word, each(|byte| lanes[byte].tag), seen),
             Carry::Blur(_) if is_one_load => {
                 let Some(origin) = self.recent_origin(site, true) else { return false };
                 self.put_carried(word, seen, Tag::ANY.splat(), [origin; WORD])
@@ -388,7 +389,7 @@ impl Quick<'_> {
             && self.may_push(site, sp, at)
             && self.tags_at(from, size) == Some(held);
         let Some(origins) = self.origins_at(from, size).filter(|_| is_held) else { return false };
-        let lanes = std::array::from_fn(|byte| origins.get(byte).copied().unwrap_or_default());
+        let lanes = each(|byte| origins.get(byte).copied().unwrap_or_default());
         self.put_word(Word { at, size }, held, lanes) && site.ran()
     }
 
@@ -445,7 +446,7 @@ impl Quick<'_> {
             return self.is_fit_for_user(from, size) && self.store_unchecked(word);
         }
         let Some(tags) = self.tags_at(from, size).filter(|tags| tags & TETHERED == 0) else { return false };
-        let seen = std::array::from_fn(|word| Origin(tags.checked_shr(32 * word as u32).unwrap_or(0) as u32));
+        let seen = each(|word| Origin(tags.checked_shr(32 * word as u32).unwrap_or(0) as u32));
         !self.meets_guard(site, at, size) && self.put_copy(site, word, unpack(tags), seen) && site.ran()
     }
 }

@@ -94,7 +94,7 @@ impl Processor<'_> {
                 to.phys.low().wrapping_sub(from.phys.low())
             };
             if lead != 0 {
-                count = count.min(lead / unit);
+                count = count.min(lead >> unit.ilog2());
             }
         }
         let back = if downward { count.checked_sub(1)? * unit } else { 0 };
@@ -120,7 +120,7 @@ impl Processor<'_> {
         self.ram.get(Phys::from32(first.phys.low() & !(PAGE_SIZE - 1)), PAGE_SIZE)?;
         let (in_page, before_wrap) =
             if downward { (first.virt.offset_in_page(), offset) } else { (to_page_end, operand.mask() - offset) };
-        let count = count.min(before_wrap.min(in_page.into()) as u32 / unit + 1);
+        let count = count.min((before_wrap.min(in_page.into()) as u32 >> unit.ilog2()) + 1);
         let span = u64::from((count - 1) * unit);
         let last = if downward { offset - span } else { offset + span };
         self.cpu.linear_in(operand.segment.into(), last, unit).is_ok().then_some(count)

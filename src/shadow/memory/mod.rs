@@ -174,7 +174,8 @@ impl Memory {
     pub fn common_cell(&self, start: Phys, len: u32) -> Option<Cell> {
         let (chunk, first) = self.chunk(start)?;
         let (tags, origins) = (&chunk.tags[first..][..len as usize], &chunk.origins[first..][..len as usize]);
-        let is_common = tags.iter().fold(0, |odd, tag| odd | tag.0 ^ tags[0].0) == 0
+        let is_common = tags.last() == tags.first()
+            && tags.iter().fold(0, |odd, tag| odd | tag.0 ^ tags[0].0) == 0
             && origins.iter().fold(0, |odd, origin| odd | origin.0 ^ origins[0].0) == 0;
         is_common.then(|| Cell { tag: tags[0], origin: origins[0] })
     }

@@ -150,7 +150,18 @@ impl<O: Observer> Machine<O> {
                 let cell = NonNull::new(piece.cell as *mut Cell);
                 let (entry, starts_stretch) = (address(labels.entry(index)), labels.starts_stretch(index));
                 let counts = piece.is_swift() && piece.sorted.as_ref().is_some_and(|sorted| piece.counts(sorted));
-                (piece.op, Translated { entry, outer, page: guard, cell, starts_stretch, counts })
+                (
+                    piece.op,
+                    Translated {
+                        entry,
+                        outer,
+                        page: guard,
+                        cell,
+                        stops: piece.sorted.is_none(),
+                        starts_stretch,
+                        counts,
+                    },
+                )
             }));
         }
         let code = emitter.asm.finish();

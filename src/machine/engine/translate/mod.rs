@@ -58,6 +58,8 @@ pub struct Translated {
     outer: Option<NonNull<u8>>,
     page: NonNull<Guard>,
     cell: Option<NonNull<Cell>>,
+    /// Its code only leaves it to the general path.
+    stops: bool,
     starts_stretch: bool,
     /// Each time that swift code passes it is a run.
     counts: bool,
@@ -204,14 +206,15 @@ impl<O: Observer> Machine<O> {
         limit: u64,
     ) -> Option<NonNull<Op<O>>> {
         // SAFETY: `op` is live, as is every op that translated code leaves with.
-        let Op { translated, through, .. } = unsafe { op.as_ref() };
+        let Op { translated, through, interest, .. } = unsafe { op.as_ref() };
         let (Some(translated), Some(started)) = (translated, &self.runner.translator.started) else {
             self.translate(op, context);
             return None;
         };
         // SAFETY: as above.
         let room = unsafe { op.as_ref() }.room(limit - self.runner.instructions);
-        let Some(room) = room.filter(|_| self.observer.alert() & O::PASSING == 0) else { return Some(op) };
+        let would_stop = translated.stops || self.observer.alert() & (O::PASSING | O::GRAVE & interest) != 0;
+        let Some(room) = room.filter(|_| !would_stop) else { return Some(op) };
         let (room, epoch, enter, frame) =
             (room.min(SLICE) as i64, self.internals.tlb.epoch(), started.gates.enter, started.frame);
         // SAFETY: the frame, the guard and its table lie in the space, and nothing else refers to them now. The code
