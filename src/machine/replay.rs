@@ -156,13 +156,14 @@ pub enum Carry {
 pub struct Carried {
     pub seen: Cargo,
     pub leaves: Cargo,
-    pub tags: [u16; 8],
+    /// The first is in the lowest bits.
+    pub tags: u128,
     pub context: u64,
 }
 
 impl Carried {
     /// It fits no access.
-    pub const NONE: Carried = Carried { seen: [u32::MAX; _], leaves: [0; _], tags: [u16::MAX; _], context: 0 };
+    pub const NONE: Carried = Carried { seen: [u32::MAX; _], leaves: [0; _], tags: u128::MAX, context: 0 };
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

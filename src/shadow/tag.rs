@@ -156,14 +156,18 @@ pub const fn has_bound(tags: Packed) -> bool {
     tags & Tag(BOUND).splat() & !(tags / (SPECIAL / BOUND) as Packed) != 0
 }
 
-#[inline]
+#[inline(always)]
 pub fn pack(tags: &[Tag]) -> Packed {
-    tags.iter().rev().fold(0, |word, tag| word << 16 | Packed::from(tag.0))
+    let half = |tags: &[Tag]| Packed::from(tags.iter().rev().fold(0, |half, tag| half << 16 | u64::from(tag.0)));
+    let (low, high) = tags.split_at(tags.len().min(4));
+    half(low) | half(high) << 64
 }
 
 #[inline(always)]
 pub fn unpack(word: Packed) -> [Tag; 8] {
-    each(|i| Tag((word >> (16 * i)) as u16))
+    // Shifts of the whole word are several times slower.
+    let halves = [word as u64, (word >> 64) as u64];
+    each(|i| Tag((halves[i / 4] >> (16 * (i % 4))) as u16))
 }
 
 /// One item for each byte of a word. `array::from_fn` is not always inlined, and then costs the quick path half its time.

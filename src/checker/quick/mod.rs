@@ -203,7 +203,10 @@ impl Quick<'_> {
             }
             Some(Outcome::Plain) => PLAIN_LIGHT,
             Some(Outcome::MovingUntyped) => loaded(size, |_| Lane::in_transit(Tag::ANY, size as u8).packed()),
-            Some(Outcome::Moving) => loaded(size, |byte| Lane::in_transit(unpack(tags)[byte], size as u8).packed()),
+            Some(Outcome::Moving) => {
+                let tags = unpack(tags);
+                loaded(size, |byte| Lane::in_transit(tags[byte], size as u8).packed())
+            }
             None if site.takes_lanes && tags == repeated(Tag::IN_TRANSIT, size) => {
                 let Some(origins) = self.origins_at(at, size) else { return false };
                 loaded(size, |byte| origins[byte])
@@ -224,7 +227,6 @@ impl Quick<'_> {
     #[inline(always)]
     fn note_carried(&mut self, seen: Light, tags: Packed, leaves: Light) {
         let (seen, leaves) = (each(|byte| seen[byte].0), each(|byte| leaves[byte].0));
-        let tags = each(|byte| unpack(tags)[byte].0);
         self.memo.carried = Carried { seen, leaves, tags, context: self.shadow.context.0 };
         self.memo.has_carried = true;
     }
