@@ -298,21 +298,27 @@ fn compare_chunk(section: &Section, linked: u64, address: Virt, memory: ReadMemo
     }
     let relocated = section.relocated.get(first..first + expected.len()).unwrap_or_default();
     let mut comparison = Comparison { compared: expected.len(), differences: 0 };
-    for (index, _) in relocated.iter().enumerate().filter(|(_, is_relocated)| **is_relocated) {
-        found[index] = expected[index];
-        comparison.compared -= 1;
+    for ((found, expected), &is_relocated) in found.iter_mut().zip(expected).zip(relocated) {
+        *found = if is_relocated { *expected } else { *found };
     }
+    comparison.compared -= usize::from(relocated.iter().map(|&it| u8::from(it)).sum::<u8>());
     // A linked file no longer says where its addresses are, but each has changed by the offset.
     let offset = address.0.wrapping_sub(linked) as u32;
     let word = |bytes: &[u8], at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));
     let lowest_changed = offset.trailing_zeros() as usize / 8;
-    let mut index = if found == expected { expected.len() } else { 0 };
+    let changed_by = |by: u8| found.iter().zip(expected).map(|(a, b)| u8::from(a.wrapping_sub(*b) == by)).sum::<u8>();
+    // No carry reaches that byte, so it differs by just this much in a word that has moved.
+    let change = offset.unbounded_shr(8 * lowest_changed as u32) as u8;
+    if offset == 0 || changed_by(change) == 0 {
+        return Some(Comparison { differences: expected.len() - usize::from(changed_by(0)), ..comparison });
+    }
+    let mut index = 0;
     while index < expected.len() {
         let is_moved =
             |at: &usize| word(found, *at).zip(word(expected, *at)).is_some_and(|(a, b)| a == b.wrapping_add(offset));
-        let differs = found[index] != expected[index];
-        let moved = index.checked_sub(lowest_changed).filter(|at| differs && offset != 0 && is_moved(at));
-        comparison.differences += usize::from(differs && moved.is_none());
+        let by = found[index].wrapping_sub(expected[index]);
+        let moved = index.checked_sub(lowest_changed).filter(|at| by == change && is_moved(at));
+        comparison.differences += usize::from(by != 0 && moved.is_none());
         index = moved.map_or(index + 1, |at| at + 4);
     }
     Some(comparison)
