@@ -2,7 +2,7 @@
 //!
 //! They count where the source does not confirm the type: where it is missing, or hides the access in a macro.
 
-use iced_x86::Mnemonic;
+use iced_x86::{Mnemonic, OpKind};
 use rustc_hash::FxHashSet;
 
 use super::fit::{Fit, Probe, may_be_storage};
@@ -141,7 +141,22 @@ impl Meanings<'_> {
         !function.is_optimised()
             && function.graph.instructions[index].op1_register().is_gpr()
             && function.program.scalar_kind(fit.parts[0].ty) == Some(ScalarKind::Pointer)
-            && number.is_some_and(|number| number != 0 && !is_address(number))
+            && (number.is_some_and(|number| number != 0 && !is_address(number))
+                || stored.is_some_and(|value| self.is_built_in_pieces(value)))
+    }
+
+    /// Whether a word was loaded from a place in the frame to which something narrower is stored, and which has no name.
+    fn is_built_in_pieces(&self, value: Value) -> bool {
+        let (symbols, points) = (&self.flow.symbols, &self.flow.points);
+        let Definition::Load(load) = symbols.definition(symbols.resolve(value).symbol) else { return false };
+        let is_nameless = |&slot: &Value| self.variables_at(&points[load].origins, slot).next().is_none();
+        let slot = points[load].operands.address.filter(|&slot| symbols.is_on_stack(slot)).filter(is_nameless);
+        slot.is_some()
+            && points.iter().zip(&self.function.graph.instructions).take(load).any(|(point, instruction)| {
+                point.operands.address == slot
+                    && instruction.op0_kind() == OpKind::Memory
+                    && instruction.memory_size().size() < self.function.word() as usize
+            })
     }
 
     /// An array that one access does not fit is storage for something else. So its elements lose their

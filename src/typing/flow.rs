@@ -68,6 +68,24 @@ struct Solver<'a> {
     last_run: Vec<usize>,
 }
 
+/// Whether the jump at `from` leads to `block` only if the register is null. A compiler then uses it for any null pointer.
+fn brings_null(function: &Function, from: usize, block: usize, register: usize) -> bool {
+    let graph = &function.graph;
+    let Some([test, jump]) = from.checked_sub(1).and_then(|test| graph.instructions[test..].first_chunk()) else {
+        return false;
+    };
+    let (start, tested) = (graph.instructions[graph.blocks[block].instructions.start].ip(), test.op0_register());
+    let is_equal = match jump.mnemonic() {
+        Mnemonic::Je => jump.next_ip() != start,
+        Mnemonic::Jne => jump.near_branch_target() != start,
+        _ => false,
+    };
+    is_equal
+        && test.mnemonic() == Mnemonic::Test
+        && (test.op1_register(), tested.number(), tested.size()) == (tested, register, function.word() as usize)
+        && graph.blocks.binary_search_by_key(&from, |block| block.instructions.start).is_err()
+}
+
 impl Solver<'_> {
     /// Returns whether anything changed.
     fn pass(&mut self, pass: usize) -> bool {
@@ -177,6 +195,12 @@ impl Solver<'_> {
             });
             if merges.len() == count {
                 break;
+            }
+        }
+        for (symbol, inputs) in &mut merges {
+            if let Definition::Merge(block, Cell::Register(register)) = symbols.definition(*symbol) {
+                let nulls = inputs.iter_mut().filter(|input| brings_null(self.function, input.from, block, register));
+                nulls.for_each(|input| input.value = Value::constant(0));
             }
         }
         merges.into_iter().collect()

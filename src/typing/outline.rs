@@ -64,6 +64,8 @@ pub struct Habits {
     pub globals: Vec<u64>,
     /// The addresses among them to which it moves something, and whether that is a register.
     pub stores: Vec<(u64, bool)>,
+    /// Where it calls or jumps to outside itself.
+    pub callees: Vec<u64>,
     /// It subtracts one from something.
     pub counts_down: bool,
 }
@@ -215,11 +217,12 @@ impl Typing {
         let mut next = 0;
         while let Some((code, depth)) = functions.get(next).cloned() {
             next += 1;
-            for instruction in
-                self.with_routines(file, |routines| routines.decode(&[code], program.pointer_size() as i32))
-            {
+            for instruction in self.with_routines(file, |routines| {
+                routines.decode(std::slice::from_ref(&code), program.pointer_size() as i32)
+            }) {
                 habits.counts_down |= counts_down(&instruction);
                 if let Some(target) = direct_target(&instruction) {
+                    habits.callees.extend(Some(target).filter(|target| !code.contains(target)));
                     let is_new = depth > 0 && !functions.iter().any(|(known, _)| known.contains(&target));
                     let callee = is_new.then(|| program.sized_function_at(file, target)).flatten();
                     functions.extend(callee.filter(|_| functions.len() < MOST_CALLEES).map(|code| (code, depth - 1)));

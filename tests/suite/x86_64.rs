@@ -36,7 +36,12 @@ fn check(args: &[&str]) {
 }
 
 #[test]
-fn the_cases_of_x86_64_get_theirs_in_several() {
+fn every_case_that_is_not_tied_to_32_bits_gets_its_verdict() {
+    check(&[]);
+}
+
+#[test]
+fn the_cases_of_x86_64_get_theirs_in_further_builds() {
     check(&["x86_64", "--build=gcc -O0", "--build=gcc -O2 -fpie", "--build=clang -O2"]);
 }
 

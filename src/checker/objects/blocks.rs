@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 use super::heaps::HeapId;
 use crate::address::{PAGE_SIZE, Phys, Virt};
 use crate::shadow::origin::Origin;
+use crate::shadow::tag::Tag;
 
 /// Counts the blocks in the order of their making.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -50,6 +51,8 @@ pub struct Block {
     pub is_cut: bool,
     /// It is freed, and starts with this fill of the allocator's where a link should be.
     pub junk: Option<Origin>,
+    /// It is freed, and the free has stored a pointer with this tag at its start.
+    pub link: Option<Tag>,
     /// The bytes that a constructor set, which keep their state across a free.
     pub kept: Option<Rc<[bool]>>,
 }

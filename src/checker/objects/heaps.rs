@@ -154,6 +154,29 @@ impl Scene<'_> {
         !heap.is_dropped && !is_since(heap.unseen_at) && (!is_since(heaps.pages_unseen_at) || holds_its_page())
     }
 
+    /// Whether the function at `pc` may be one that finishes frees which were put off. It is unknown to the heap, but
+    /// calls what a free calls, and all three are in one source file.
+    pub fn finishes_frees(&self, heap: HeapId, pc: Pc) -> bool {
+        let (program, Some(file)) = (self.program, pc.file) else { return false };
+        let source = |linked| program.frames(Pc { address: program.guest_address(file, linked), ..pc }).pop()?.file;
+        let callees = |linked| self.sites.typing.habits(file, linked, 0).callees;
+        let (linked, functions) = (program.link_address(pc), &self.objects.heaps.get(heap).allocator.functions);
+        let Some(own) = source(linked) else { return false };
+        let is_fellow = |&linked: &u64| source(linked).as_ref() == Some(&own);
+        let frees = functions.iter().filter(|it| it.role.frees() && it.file == file).map(|it| it.entry);
+        let helpers: Vec<_> = frees.filter(is_fellow).flat_map(callees).collect();
+        // A lock takes no block, and a loop that frees the nodes of a list calls a function that anybody may.
+        let takes_memory = |helper| {
+            let signature = program.signature(file, helper);
+            signature.is_some_and(|it| {
+                it.parameters.iter().any(|own| program.pointee(own.ty, it.unit) == Some(TypeId::VOID))
+            })
+        };
+        let is_public = |helper| functions.iter().any(|it| it.entry == helper && it.is_plain);
+        let mut shared = callees(linked).into_iter().filter(|callee| helpers.contains(callee) && is_fellow(callee));
+        shared.any(|helper| takes_memory(helper) && !is_public(helper))
+    }
+
     /// Whether the instruction works for the heap, and so may look at its headers and its free blocks.
     /// `pc` is the instruction's own, or that of the call for which a copy routine runs it.
     pub fn works_for(&mut self, heap: HeapId, site: &Site, pc: Pc) -> bool {

@@ -285,7 +285,8 @@ impl Allocators {
         (block.junk, block.kept) =
             (marks::junk_at_start(&block, scene.shadow), marks::kept_across(&block, &links, scene));
         if let Some(own) = scene.objects.blocks.get_mut(id) {
-            (own.junk, own.kept) = (block.junk, block.kept.clone());
+            (own.junk, own.kept, own.link) =
+                (block.junk, block.kept.clone(), marks::link_at_start(&block, scene.shadow));
         }
         marks::free(&block, origin, scene.shadow);
     }

@@ -130,6 +130,12 @@ pub fn junk_at_start(block: &Block, shadow: &Shadow) -> Option<Origin> {
     (cell.tag == Tag::FILL && is_from_allocator(cell, shadow)).then_some(cell.origin)
 }
 
+/// The tag of the link that the allocator has stored at the start of a block.
+pub fn link_at_start(block: &Block, shadow: &Shadow) -> Option<Tag> {
+    let cell = shadow.memory.get(block.pieces.first()?.at);
+    (is_link(cell, shadow) && is_from_allocator(cell, shadow)).then_some(cell.tag)
+}
+
 /// Whether the allocator has filled the block with zeros.
 pub fn is_cleared(block: &Block, scene: &Scene) -> bool {
     block.pieces.last().map(|piece| piece.at.plus(piece.len - 1)).is_some_and(|last| {
