@@ -51,8 +51,8 @@ pub struct Block {
     pub is_cut: bool,
     /// It is freed, and starts with this fill of the allocator's where a link should be.
     pub junk: Option<Origin>,
-    /// It is freed, and the free has stored a pointer with this tag at its start.
-    pub link: Option<Tag>,
+    /// A free of this heap has stored a pointer with this tag at its start.
+    pub link: Option<(HeapId, Tag)>,
     /// The bytes that a constructor set, which keep their state across a free.
     pub kept: Option<Rc<[bool]>>,
 }

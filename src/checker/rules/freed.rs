@@ -45,9 +45,8 @@ impl Rule for Freed {
         }
         let block = scene.objects.blocks.at(at.phys).find(|(_, block, _)| !block.is_live());
         let junk = block.filter(|(.., offset)| *offset == 0).and_then(|(_, block, _)| block.junk);
-        let reads_link = block.is_some_and(|(_, block, offset)| {
-            offset == 0 && block.link.is_some_and(|link| site.read.parts.first().is_some_and(|part| part.tag == link))
-        });
+        let link = block.filter(|(.., offset)| *offset == 0).and_then(|(_, block, _)| block.link);
+        let link = link.filter(|&(_, tag)| site.read.parts.first().is_some_and(|part| part.tag == tag));
         let known = block.map(|(_, block, offset)| {
             let is_same = block.start.is_none_or(|start| start.plus(offset) == at.virt);
             let is_declared = !scene.objects.heaps.of(block).allocator.is_guessed;
@@ -58,7 +57,7 @@ impl Rule for Freed {
                 let blamed = scene.blamed_for(site);
                 (is_trusted || is_declared)
                     && !scene.works_for(heap, site, blamed)
-                    && !(reads_link && scene.finishes_frees(heap, site.pc))
+                    && !link.is_some_and(|(heap, _)| scene.finishes_frees(heap, site.pc))
             });
         let is_surely_free = known.is_some_and(|(_, is_trusted, _, len)| is_trusted && len < crate::address::PAGE_SIZE);
         let may_only_move = if site.read.place == Place::Bulk {

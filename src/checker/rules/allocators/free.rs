@@ -256,6 +256,11 @@ impl Allocators {
 
     pub(super) fn end_free(&mut self, watched: &Watched, freeing: Freeing, scene: &mut Scene, findings: &mut Findings) {
         let Freeing { pointer, origin, stage, links, has_rival } = freeing;
+        if let Stage::Taken(id) | Stage::Counted(id, _) | Stage::Foreign(id, _) = stage
+            && let Some(block) = scene.objects.blocks.get_mut(id)
+        {
+            block.link = marks::link_at_start(block, scene.shadow).map(|tag| (watched.heap, tag));
+        }
         let id = match stage {
             Stage::Counted(id, changes) | Stage::Foreign(id, changes) if changes.only_count(scene.view) => {
                 return scene.objects.blocks.get_mut(id).into_iter().for_each(|block| block.is_loose = true);
@@ -285,8 +290,7 @@ impl Allocators {
         (block.junk, block.kept) =
             (marks::junk_at_start(&block, scene.shadow), marks::kept_across(&block, &links, scene));
         if let Some(own) = scene.objects.blocks.get_mut(id) {
-            (own.junk, own.kept, own.link) =
-                (block.junk, block.kept.clone(), marks::link_at_start(&block, scene.shadow));
+            (own.junk, own.kept) = (block.junk, block.kept.clone());
         }
         marks::free(&block, origin, scene.shadow);
     }
