@@ -90,7 +90,7 @@ impl Scene<'_> {
     }
 
     /// The context of the function that runs on the stack from `top` on. It serves after a return through a word that
-    /// no call pushed, as in a retpoline or a rebuilt interrupt frame.
+    /// no call pushed, as in a rebuilt interrupt frame.
     pub fn context_above(&self, top: Virt) -> Context {
         const SEARCHED: u32 = 512;
         let nearest = self.return_slots(top, SEARCHED.min(self.stacks.height_above(top)), self.view).next();
